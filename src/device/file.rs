@@ -1,0 +1,201 @@
+//! An image in a host file or on a block device, locked for as long as it is open.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+use nix::sys::statvfs::fstatvfs;
+use nix::unistd::{Whence, lseek};
+
+use super::{Barrier, Device, Offset, lock};
+use crate::error::{Error, Result};
+use crate::sys;
+
+const SCAN_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct FileOptions {
+    pub writable: bool,
+    /// Make the file if it is missing.
+    pub create: bool,
+    /// Where the image starts in the file.
+    pub offset: u64,
+    /// Go without the lock, on a host that has none.
+    pub no_lock: bool,
+}
+
+pub(crate) struct FileDevice {
+    file: File,
+    start: u64,
+    is_block_device: bool,
+    len: AtomicU64,
+}
+
+impl FileDevice {
+    pub fn open(path: &Path, options: FileOptions) -> Result<Self> {
+        let file = OpenOptions::new()
+            .read(true)
+            .write(options.writable)
+            .create(options.create)
+            .truncate(false)
+            // Opening a FIFO by mistake must not hang.
+            .custom_flags(libc::O_NONBLOCK)
+            .open(path)
+            .map_err(|error| explain_open_failure(path, options, error))?;
+        let kind = file.metadata()?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(not_a_file());
+        }
+        fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
+        if !options.no_lock {
+            lock::acquire(&file, options.writable)?;
+        }
+        let len = (&file).seek(SeekFrom::End(0))?.saturating_sub(options.offset);
+        Ok(FileDevice {
+            file,
+            start: options.offset,
+            is_block_device: kind.is_block_device(),
+            len: len.into(),
+        })
+    }
+
+    /// Whether formatting would destroy nothing. Of a block device, only both ends are read.
+    pub fn is_blank(&self) -> Result<bool> {
+        let mut buf = vec![0; SCAN_BYTES as usize];
+        let mut blank_at =
+            |at| self.read(Offset(at), &mut buf).map(|()| buf.iter().all(|byte| *byte == 0));
+        if self.is_block_device {
+            return Ok(blank_at(0)? && blank_at(self.len().saturating_sub(SCAN_BYTES))?);
+        }
+        let mut at = 0;
+        while at < self.len() {
+            match lseek(&self.file, self.host_offset(Offset(at))?, Whence::SeekData) {
+                Ok(data) => at = data as u64 - self.start,
+                Err(Errno::ENXIO) => break,
+                Err(_) => {}
+            }
+            if !blank_at(at)? {
+                return Ok(false);
+            }
+            at += SCAN_BYTES;
+        }
+        Ok(true)
+    }
+
+    fn host_offset(&self, at: Offset) -> io::Result<i64> {
+        self.start.checked_add(at.0).and_then(|sum| sum.try_into().ok()).ok_or(Errno::EFBIG.into())
+    }
+
+    fn fallocate(&self, mode: FallocateFlags, at: Offset, len: u64) -> io::Result<bool> {
+        loop {
+            match fallocate(&self.file, mode, self.host_offset(at)?, len as i64) {
+                Ok(()) => return Ok(true),
+                Err(Errno::EOPNOTSUPP | Errno::ENOSYS) => return Ok(false),
+                Err(Errno::EINTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+    }
+}
+
+fn not_a_file() -> Error {
+    Error::refused(Errno::EINVAL, "not a regular file or block device; give the path of an image")
+}
+
+fn explain_open_failure(path: &Path, options: FileOptions, error: io::Error) -> Error {
+    let Some(errno) = error.raw_os_error().map(Errno::from_raw) else { return error.into() };
+    let remedy = match errno {
+        Errno::EISDIR => return not_a_file(),
+        Errno::ENOENT if !options.create => "make an image with `satchel mkfs`",
+        Errno::EACCES | Errno::EPERM | Errno::EROFS
+            if options.writable && File::open(path).is_ok() =>
+        {
+            "the image cannot be written: make it writable, or mount it with `-o ro`"
+        }
+        _ => return errno.into(),
+    };
+    Error::refused(errno, format!("{}; {remedy}", errno.desc()))
+}
+
+impl Device for FileDevice {
+    fn read(&self, at: Offset, mut buf: &mut [u8]) -> io::Result<()> {
+        let mut at = self.host_offset(at)? as u64;
+        while !buf.is_empty() {
+            match self.file.read_at(buf, at) {
+                Ok(0) => break,
+                Ok(count) => (buf, at) = (&mut buf[count..], at + count as u64),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        buf.fill(0);
+        Ok(())
+    }
+
+    fn write(&self, at: Offset, data: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(data, self.host_offset(at)? as u64)?;
+        self.len.fetch_max(at.0 + data.len() as u64, SeqCst);
+        Ok(())
+    }
+
+    fn flush(&self, _: Barrier) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn len(&self) -> u64 {
+        self.len.load(SeqCst)
+    }
+
+    fn shorten(&self, len: u64) -> io::Result<()> {
+        // What follows an embedded image belongs to someone else.
+        if !self.is_block_device && self.start == 0 {
+            self.file.set_len(len)?;
+            self.len.store(len, SeqCst);
+        }
+        Ok(())
+    }
+
+    fn punch(&self, at: Offset, len: u64) -> io::Result<()> {
+        if !self.is_block_device {
+            self.fallocate(
+                FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE,
+                at,
+                len,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn reserve(&self, at: Offset, len: u64) -> io::Result<()> {
+        if self.is_block_device {
+            return Ok(());
+        }
+        let end = at.0 + len;
+        if !self.fallocate(FallocateFlags::empty(), at, len)? && end > self.len() {
+            // Unlike a truncation, this cannot undo another thread's write further on.
+            self.write(Offset(end - 1), &[0])?;
+        }
+        self.len.fetch_max(end, SeqCst);
+        Ok(())
+    }
+
+    fn capacity(&self) -> Option<u64> {
+        self.is_block_device.then(|| self.len())
+    }
+
+    fn host_free(&self) -> Option<u64> {
+        let host =
+            fstatvfs(&self.file).ok().filter(|host| !self.is_block_device && host.blocks() > 0)?;
+        Some(host.blocks_available().saturating_mul(host.fragment_size()))
+    }
+
+    fn start_writeback(&self, at: Offset, len: u64) {
+        if let Ok(at) = self.host_offset(at) {
+            sys::start_writeback(&self.file, at, len as i64);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The FUSE mounts that this process can see.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::sys::statfs::statfs;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct MountEntry {
+    /// `major:minor`, which names the FUSE connection.
+    pub device: String,
+    pub point: PathBuf,
+    /// The flags of this mount point, such as `ro` and `noatime`.
+    pub flags: Vec<String>,
+    pub fs_type: String,
+    pub source: PathBuf,
+}
+
+impl MountEntry {
+    /// Whether this may be ours: with `nosubtype`, the type does not say.
+    fn may_be_satchel(&self) -> bool {
+        self.fs_type == "fuse.satchel" || self.fs_type == "fuse" && self.source.is_absolute()
+    }
+
+    /// Whether the daemon behind this mount has gone.
+    pub fn is_dead(&self) -> bool {
+        matches!(statfs(&self.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+    }
+}
+
+fn all() -> Vec<MountEntry> {
+    fs::read("/proc/self/mountinfo")
+        .unwrap_or_default()
+        .split(|byte| *byte == b'\n')
+        .filter_map(parse)
+        .collect()
+}
+
+/// The satchel mount on top at `point`, which must be absolute and free of symlinks.
+pub(crate) fn mount_at(point: &Path) -> Option<MountEntry> {
+    all().into_iter().rfind(|mount| mount.point == point).filter(MountEntry::may_be_satchel)
+}
+
+/// Where a running daemon has mounted `image`.
+pub(crate) fn live_mount_of(image: &File) -> Option<PathBuf> {
+    let image = image.metadata().ok()?;
+    let is_image = |path: &Path| {
+        fs::metadata(path).is_ok_and(|m| (m.dev(), m.ino()) == (image.dev(), image.ino()))
+    };
+    let mount = all()
+        .into_iter()
+        .find(|mount| mount.may_be_satchel() && is_image(&mount.source) && !mount.is_dead());
+    mount.map(|mount| mount.point)
+}
+
+fn parse(line: &[u8]) -> Option<MountEntry> {
+    let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+    let dash = fields.iter().position(|field| *field == b"-")?;
+    let text =
+        |index: usize| fields.get(index).map(|field| String::from_utf8_lossy(field).into_owned());
+    Some(MountEntry {
+        device: text(2)?,
+        point: unescape(fields.get(4)?),
+        flags: text(5)?.split(',').map(str::to_owned).collect(),
+        fs_type: text(dash + 1)?,
+        source: unescape(fields.get(dash + 2)?),
+    })
+}
+
+/// Undoes the kernel's octal escapes, such as `\040` for a space.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    loop {
+        field = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                bytes.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
+                rest
+            }
+            [byte, rest @ ..] => {
+                bytes.push(*byte);
+                rest
+            }
+            [] => return OsString::from_vec(bytes).into(),
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escaped_paths_and_optional_fields_are_read() {
+        let line = br"41 29 0:38 / /mnt/my\040dir ro,nosuid shared:7 - fuse.satchel /a\134b.img rw,user_id=0";
+        let mount = parse(line).unwrap();
+        assert_eq!(mount.point, Path::new("/mnt/my dir"));
+        assert_eq!(mount.source, Path::new(r"/a\b.img"));
+        assert_eq!(mount.flags, ["ro", "nosuid"]);
+        assert!(mount.may_be_satchel());
+    }
+}

@@ -1,0 +1,156 @@
+//! The four families of failure, and the one place where they become an errno.
+
+use std::{fmt, io};
+
+use nix::errno::Errno;
+
+use crate::format::{BlockNo, InodeNo};
+
+/// The result of any operation on an image.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request cannot be granted: no such file, no space, a locked image. Nothing changed.
+    #[error("{0}")]
+    Refused(Refusal),
+    /// The host failed to read, write or flush the image.
+    #[error("{}", describe_io(.0))]
+    Io(#[from] io::Error),
+    /// The file is not an image that this version can open.
+    #[error("{0}")]
+    Unsupported(String),
+    /// Part of the image is damaged.
+    #[error("{0}")]
+    Corrupt(Damage),
+}
+
+/// A refused request: an errno, with a reason where the errno alone would not explain it.
+#[derive(Debug)]
+pub struct Refusal {
+    errno: Errno,
+    reason: Option<String>,
+}
+
+/// What is damaged, and where.
+#[derive(Debug)]
+pub struct Damage {
+    pub(crate) place: Place,
+    pub(crate) what: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    Block(BlockNo),
+    Inode(InodeNo),
+    Journal,
+    VolumeTree,
+}
+
+/// What is wrong with some bytes, from a decoder that does not know where they lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Flaw(pub &'static str);
+
+impl Flaw {
+    pub(crate) fn at(self, place: impl Into<Place>) -> Error {
+        Error::Corrupt(Damage { place: place.into(), what: self.0 })
+    }
+
+    /// Fails with `what` unless `holds`.
+    pub(crate) fn unless(holds: bool, what: &'static str) -> Result<(), Flaw> {
+        if holds { Ok(()) } else { Err(Flaw(what)) }
+    }
+}
+
+impl Error {
+    /// The errno that a kernel file system would give for this failure.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Error::Refused(refusal) => refusal.errno as i32,
+            Error::Io(error) => match error.raw_os_error() {
+                Some(libc::ENOSPC | libc::EFBIG) => libc::ENOSPC,
+                Some(libc::EDQUOT) => libc::EDQUOT,
+                _ => libc::EIO,
+            },
+            Error::Unsupported(_) => libc::EINVAL,
+            Error::Corrupt(_) => libc::EIO,
+        }
+    }
+
+    pub(crate) fn refused(errno: Errno, reason: impl Into<String>) -> Self {
+        Error::Refused(Refusal { errno, reason: Some(reason.into()) })
+    }
+
+    pub(crate) fn is(&self, errno: Errno) -> bool {
+        self.errno() == errno as i32
+    }
+
+    pub(crate) fn is_corrupt(&self) -> bool {
+        matches!(self, Error::Corrupt(_))
+    }
+
+    /// Whether the volume or its host has run out of room.
+    pub(crate) fn is_full(&self) -> bool {
+        self.is(Errno::ENOSPC) || self.is(Errno::EDQUOT)
+    }
+}
+
+fn describe_io(error: &io::Error) -> String {
+    match error.raw_os_error() {
+        Some(code) => Errno::from_raw(code).desc().to_owned(),
+        None => error.to_string(),
+    }
+}
+
+impl From<Errno> for Error {
+    fn from(errno: Errno) -> Self {
+        Error::Refused(Refusal { errno, reason: None })
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Io(error) => error,
+            Error::Refused(Refusal { errno, reason: None }) => errno.into(),
+            other => io::Error::new(io::Error::from_raw_os_error(other.errno()).kind(), other),
+        }
+    }
+}
+
+impl From<BlockNo> for Place {
+    fn from(block: BlockNo) -> Self {
+        Place::Block(block)
+    }
+}
+
+impl From<InodeNo> for Place {
+    fn from(inode: InodeNo) -> Self {
+        Place::Inode(inode)
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.reason.as_deref().unwrap_or(self.errno.desc()))
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Place::Block(block) => write!(f, "block {block}"),
+            Place::Inode(inode) => write!(f, "inode {inode}"),
+            Place::Journal => f.write_str("the journal"),
+            Place::VolumeTree => f.write_str("a volume-wide tree"),
+        }
+    }
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} is damaged: {}; run `satchel check --repair`", self.place, self.what)
+    }
+}

@@ -1,0 +1,220 @@
+//! The values that the trees hold, and the keys of those that are found by name.
+
+use siphasher::sip::SipHasher13;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, transmute};
+
+use super::{BlockNo, FileBlock, FileKind, Geometry, InodeNo, Run};
+use crate::error::Flaw;
+
+pub(crate) const MAX_NAME_LEN: usize = 255;
+pub(crate) const MAX_XATTR_LEN: usize = 1 << 16;
+/// Names with the same hash take consecutive slots.
+pub(crate) const COLLISION_SLOTS: u64 = 256;
+/// The keys that one xattr has for the pieces of its value.
+pub(crate) const XATTR_PIECES: u64 = 256;
+
+const WRONG_LENGTH: Flaw = Flaw("an item has the wrong length");
+const UNWRITTEN: u32 = 1;
+
+pub(crate) fn encode_number(number: u64) -> [u8; 8] {
+    number.to_le_bytes()
+}
+
+pub(crate) fn decode_number(value: &[u8]) -> Result<u64, Flaw> {
+    value.try_into().map(u64::from_le_bytes).map_err(|_| WRONG_LENGTH)
+}
+
+/// Keyed for each volume, so that nobody can prepare colliding names.
+#[derive(Clone, Copy)]
+pub(crate) struct NameHash(SipHasher13);
+
+impl NameHash {
+    pub fn new(key: &[u8; 16]) -> Self {
+        NameHash(SipHasher13::new_with_key(key))
+    }
+
+    /// The first key for a directory entry. Keys serve as readdir offsets, so they stay positive
+    /// as signed numbers and leave the lowest to `.` and `..`.
+    pub fn entry_key(self, name: &[u8]) -> u64 {
+        (self.0.hash(name) >> 2).max(COLLISION_SLOTS) & !(COLLISION_SLOTS - 1)
+    }
+
+    /// The first key for an xattr.
+    pub fn xattr_key(self, name: &[u8]) -> u64 {
+        (self.0.hash(name) >> 2) & !(COLLISION_SLOTS * XATTR_PIECES - 1)
+    }
+}
+
+pub(crate) fn validate_name(name: &[u8]) -> Result<(), Flaw> {
+    let plain =
+        !matches!(name, b"" | b"." | b"..") && !name.iter().any(|byte| matches!(byte, b'/' | 0));
+    Flaw::unless(plain && name.len() <= MAX_NAME_LEN, "a directory holds an impossible name")
+}
+
+/// File blocks that lie in a row in the image. Its key is `first`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Extent {
+    pub first: FileBlock,
+    pub run: Run,
+    /// Allocated but never written: it reads as zeros, and is never shared.
+    pub unwritten: bool,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct ExtentLayout {
+    start: U64,
+    len: U32,
+    flags: U32,
+}
+
+impl Extent {
+    pub fn end(self) -> FileBlock {
+        self.first + self.run.len
+    }
+
+    /// The part that lies within `from..to`, if any.
+    pub fn clip(self, from: FileBlock, to: FileBlock) -> Option<Extent> {
+        let (first, end) = (self.first.max(from), self.end().min(to));
+        (first < end).then(|| Extent {
+            first,
+            run: Run::new(self.run.start + (first - self.first), end - first),
+            ..self
+        })
+    }
+
+    /// The two as one, if `next` carries on where this ends.
+    pub fn join(self, next: Extent) -> Option<Extent> {
+        (self.end() == next.first
+            && self.run.end() == next.run.start
+            && self.unwritten == next.unwritten)
+            .then(|| Extent { run: Run::between(self.run.start, next.run.end()), ..self })
+    }
+
+    pub fn encode(self) -> [u8; 16] {
+        let flags = if self.unwritten { UNWRITTEN } else { 0 };
+        transmute!(ExtentLayout {
+            start: self.run.start.0.into(),
+            len: (self.run.len as u32).into(),
+            flags: flags.into()
+        })
+    }
+
+    pub fn decode(key: u64, value: &[u8], geometry: Geometry) -> Result<Self, Flaw> {
+        let layout = ExtentLayout::ref_from_bytes(value).map_err(|_| WRONG_LENGTH)?;
+        let run = geometry
+            .validate_run(Run::new(BlockNo(layout.start.get()), layout.len.get().into()))?;
+        Flaw::unless(key <= FileBlock::END.0 - run.len, "an extent lies past the longest file")?;
+        Flaw::unless(layout.flags.get() & !UNWRITTEN == 0, "an extent has unknown flags")?;
+        Ok(Extent { first: FileBlock(key), run, unwritten: layout.flags == UNWRITTEN })
+    }
+}
+
+/// Blocks that several extents point to. A used block in no such run has one owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SharedRun {
+    pub run: Run,
+    pub owners: u64,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct SharedRunLayout {
+    len: U32,
+    owners: U64,
+}
+
+impl SharedRun {
+    pub fn encode(self) -> [u8; 12] {
+        transmute!(SharedRunLayout {
+            len: (self.run.len as u32).into(),
+            owners: self.owners.into()
+        })
+    }
+
+    pub fn decode(key: u64, value: &[u8], geometry: Geometry) -> Result<Self, Flaw> {
+        let layout = SharedRunLayout::ref_from_bytes(value).map_err(|_| WRONG_LENGTH)?;
+        let run = geometry.validate_run(Run::new(BlockNo(key), layout.len.get().into()))?;
+        Flaw::unless((2..1 << 62).contains(&layout.owners.get()), "impossible reference count")?;
+        Ok(SharedRun { run, owners: layout.owners.get() })
+    }
+}
+
+/// A name in a directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Entry<'a> {
+    pub key: u64,
+    pub inode: InodeNo,
+    pub kind: FileKind,
+    pub name: &'a [u8],
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct EntryLayout {
+    inode: U64,
+    kind: u8,
+}
+
+impl<'a> Entry<'a> {
+    pub fn encode(self) -> Vec<u8> {
+        [EntryLayout { inode: self.inode.0.into(), kind: self.kind as u8 }.as_bytes(), self.name]
+            .concat()
+    }
+
+    pub fn decode(key: u64, value: &'a [u8]) -> Result<Self, Flaw> {
+        let (layout, name) = EntryLayout::ref_from_prefix(value).map_err(|_| WRONG_LENGTH)?;
+        let inode = InodeNo(layout.inode.get());
+        let kind = FileKind::from_mode(u32::from(layout.kind) << 12)
+            .ok_or(Flaw("an entry has an unknown file type"))?;
+        validate_name(name)?;
+        Flaw::unless(
+            (InodeNo::FIRST..InodeNo::END).contains(&inode),
+            "an entry has an impossible inode number",
+        )?;
+        Flaw::unless((COLLISION_SLOTS..1 << 62).contains(&key), "an entry has an impossible key")?;
+        Ok(Entry { key, inode, kind, name })
+    }
+}
+
+/// The first item of an xattr. What it lacks of the value follows under the next keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct XattrHead<'a> {
+    pub name: &'a [u8],
+    pub value_len: usize,
+    pub value_start: &'a [u8],
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct XattrLayout {
+    value_len: U32,
+    name_len: u8,
+}
+
+impl<'a> XattrHead<'a> {
+    /// The whole xattr, to be cut into items of the greatest length.
+    pub fn encode_with_value(name: &[u8], value: &[u8]) -> Vec<u8> {
+        [
+            XattrLayout { value_len: (value.len() as u32).into(), name_len: name.len() as u8 }
+                .as_bytes(),
+            name,
+            value,
+        ]
+        .concat()
+    }
+
+    pub fn decode(value: &'a [u8]) -> Result<Self, Flaw> {
+        let (layout, rest) = XattrLayout::ref_from_prefix(value).map_err(|_| WRONG_LENGTH)?;
+        let (name, value_start) =
+            rest.split_at_checked(layout.name_len.into()).ok_or(WRONG_LENGTH)?;
+        let value_len = layout.value_len.get() as usize;
+        Flaw::unless(!name.is_empty() && !name.contains(&0), "an xattr has an impossible name")?;
+        Flaw::unless(
+            (value_start.len()..=MAX_XATTR_LEN).contains(&value_len),
+            "an xattr has an impossible length",
+        )?;
+        Ok(XattrHead { name, value_len, value_start })
+    }
+}

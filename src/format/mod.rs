@@ -1,0 +1,33 @@
+//! The on-disk layouts, each declared once and validated while it is decoded. No I/O.
+//!
+//! `docs/format.md` describes the same bytes in prose.
+
+mod block;
+mod geometry;
+mod group;
+mod inode;
+mod items;
+pub(crate) mod node;
+pub(crate) mod record;
+mod superblock;
+mod time;
+mod units;
+mod volume_header;
+
+pub(crate) use block::{BODY_SIZE, Block, BlockKind, Identity, Seal, checksum};
+pub(crate) use geometry::{GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry, Slot};
+pub(crate) use group::{Bitmap, GroupSummary};
+pub use inode::FileKind;
+pub(crate) use inode::{
+    INLINE_BYTES, INODES_PER_BLOCK, Inode, InodeFlags, InodeTree, MAX_FILE_SIZE,
+};
+pub(crate) use items::{
+    COLLISION_SLOTS, Entry, Extent, MAX_NAME_LEN, MAX_XATTR_LEN, NameHash, SharedRun, XATTR_PIECES,
+    XattrHead, decode_number, encode_number, validate_name,
+};
+pub(crate) use superblock::{MAX_LABEL_LEN, SUPERBLOCK_BYTES, Superblock};
+pub(crate) use time::Timestamp;
+pub(crate) use units::{
+    BLOCK_BYTES, BLOCK_SIZE, BlockNo, FileBlock, GroupNo, InodeNo, JournalPos, Run,
+};
+pub(crate) use volume_header::{VolumeHeader, VolumeTree};

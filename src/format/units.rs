@@ -1,0 +1,131 @@
+//! One type for each kind of number, so that they cannot be mixed up.
+
+use std::fmt;
+use std::ops::{Add, AddAssign, Sub};
+
+use crate::device::Offset;
+
+pub(crate) const BLOCK_SIZE: usize = 4096;
+pub(crate) const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
+
+macro_rules! number {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub(crate) struct $name(pub u64);
+
+        impl Add<u64> for $name {
+            type Output = $name;
+
+            fn add(self, count: u64) -> $name {
+                $name(self.0 + count)
+            }
+        }
+
+        impl AddAssign<u64> for $name {
+            fn add_assign(&mut self, count: u64) {
+                self.0 += count;
+            }
+        }
+
+        impl Sub for $name {
+            type Output = u64;
+
+            fn sub(self, earlier: $name) -> u64 {
+                self.0 - earlier.0
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    };
+}
+
+number! {
+    /// A block of the image.
+    BlockNo
+}
+number! {
+    /// A block of a file.
+    FileBlock
+}
+number! {
+    /// A block group.
+    GroupNo
+}
+number! {
+    /// An inode.
+    InodeNo
+}
+number! {
+    /// A count of the bytes written to the journal since the image was opened for writing.
+    JournalPos
+}
+
+impl BlockNo {
+    pub fn offset(self) -> Offset {
+        Offset(self.0 * BLOCK_BYTES)
+    }
+}
+
+impl FileBlock {
+    /// Past the last block of the longest file.
+    pub const END: FileBlock = FileBlock(1 << 51);
+
+    /// The block that holds the byte at `offset`.
+    pub fn containing(offset: u64) -> Self {
+        FileBlock(offset / BLOCK_BYTES)
+    }
+
+    /// The first block that starts at or after `offset`.
+    pub fn at_or_after(offset: u64) -> Self {
+        FileBlock(offset.div_ceil(BLOCK_BYTES))
+    }
+
+    pub fn offset(self) -> u64 {
+        self.0 * BLOCK_BYTES
+    }
+}
+
+impl InodeNo {
+    /// 0 means no inode, and 1 is how FUSE names the root, whichever inode that is.
+    pub const FIRST: InodeNo = InodeNo(2);
+    pub const END: InodeNo = InodeNo(1 << 56);
+}
+
+/// Consecutive blocks of the image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Run {
+    pub start: BlockNo,
+    pub len: u64,
+}
+
+impl Run {
+    pub fn new(start: BlockNo, len: u64) -> Self {
+        Run { start, len }
+    }
+
+    pub fn between(start: BlockNo, end: BlockNo) -> Self {
+        Run { start, len: end - start }
+    }
+
+    pub fn end(self) -> BlockNo {
+        self.start + self.len
+    }
+
+    pub fn bytes(self) -> u64 {
+        self.len * BLOCK_BYTES
+    }
+
+    pub fn blocks(self) -> impl Iterator<Item = BlockNo> {
+        (self.start.0..self.end().0).map(BlockNo)
+    }
+
+    pub fn intersection(self, other: Run) -> Option<Run> {
+        let (start, end) = (self.start.max(other.start), self.end().min(other.end()));
+        (start < end).then(|| Run::between(start, end))
+    }
+}
