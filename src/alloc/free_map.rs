@@ -1,0 +1,182 @@
+//! Which blocks may be handed out right now.
+//!
+//! That is fewer than the bitmaps on disk call free. A block is also *held* while it is staged,
+//! while its transaction is open, and after it is freed until a crash can no longer bring back its
+//! old use: one flush for data, one checkpoint for metadata.
+
+use std::collections::VecDeque;
+
+use bitvec::prelude::{BitSlice, BitVec, bitvec};
+use rustc_hash::FxHashSet;
+
+use super::policy::SIZE_CLASSES;
+use super::windows::{Window, Windows};
+use crate::error::Result;
+use crate::format::{BlockNo, GROUP_BLOCKS, Geometry, GroupNo, JournalPos, Run};
+use crate::store::{Reader, Store};
+
+/// More groups than this stay in memory only while they hold something that the disk does not say.
+const MOST_LOADED_GROUPS: usize = 512;
+
+#[derive(Default)]
+pub(super) struct FreeMap {
+    groups: Vec<Group>,
+    loaded: usize,
+    /// Blocks that are free on disk but not here.
+    pub held: u64,
+    waiting_data: VecDeque<(JournalPos, Run)>,
+    waiting_metadata: VecDeque<(JournalPos, Run)>,
+    /// For each size class, no run of that size starts before this.
+    pub hints: [BlockNo; SIZE_CLASSES],
+    pub windows: Windows,
+    pub ceiling: Option<BlockNo>,
+}
+
+#[derive(Default)]
+pub(super) struct Group {
+    /// No free run is longer than this, where it is known.
+    pub longest: Option<u64>,
+    /// Used or held. Empty until it is needed.
+    taken: BitVec,
+    /// Free blocks that still have host storage, by age: released lately, and before that.
+    pub untrimmed: [BitVec; 2],
+}
+
+fn bits(geometry: Geometry, run: Run) -> (usize, std::ops::Range<usize>) {
+    let (group, first) = geometry.locate(run.start);
+    (group.0 as usize, first..first + run.len as usize)
+}
+
+impl FreeMap {
+    pub fn group(&mut self, group: GroupNo) -> &mut Group {
+        let index = group.0 as usize;
+        if self.groups.len() <= index {
+            self.groups.resize_with(index + 1, Group::default);
+        }
+        &mut self.groups[index]
+    }
+
+    pub fn groups_mut(&mut self) -> impl Iterator<Item = (GroupNo, &mut Group)> {
+        (0..).map(GroupNo).zip(&mut self.groups)
+    }
+
+    /// A group must be loaded before a transaction changes its bitmap, or it would load the change.
+    pub fn load(&mut self, reader: &impl Reader, group: GroupNo) -> Result<&BitSlice> {
+        if self.group(group).taken.is_empty() {
+            let mut taken = bitvec![0; GROUP_BLOCKS as usize];
+            if super::tables::summary(reader, group)?.used != 0 {
+                let (at, identity) = reader.geometry().bitmap(group);
+                let block = reader.block(at, identity)?;
+                for (word, bytes) in
+                    taken.as_raw_mut_slice().iter_mut().zip(block.body().as_chunks().0)
+                {
+                    *word = usize::from_le_bytes(*bytes);
+                }
+            }
+            self.group(group).taken = taken;
+            self.loaded += 1;
+        }
+        Ok(&self.group(group).taken)
+    }
+
+    pub fn is_loaded(&mut self, group: GroupNo) -> bool {
+        !self.group(group).taken.is_empty()
+    }
+
+    /// Holds a free run of a loaded group.
+    pub fn hold(&mut self, geometry: Geometry, run: Run) {
+        let (index, range) = bits(geometry, run);
+        let group = &mut self.groups[index];
+        group.taken[range.clone()].fill(true);
+        for untrimmed in group.untrimmed.iter_mut().filter(|untrimmed| !untrimmed.is_empty()) {
+            untrimmed[range.clone()].fill(false);
+        }
+        self.held += run.len;
+    }
+
+    /// Makes a held run free.
+    pub fn release(&mut self, geometry: Geometry, run: Run) {
+        let (index, range) = bits(geometry, run);
+        let group = &mut self.groups[index];
+        group.taken[range.clone()].fill(false);
+        group.longest = None;
+        group.untrimmed[0].resize(GROUP_BLOCKS as usize, false);
+        group.untrimmed[0][range.clone()].fill(true);
+        self.held -= run.len;
+        let joined = group.taken[..range.start].trailing_zeros() as u64;
+        self.lower_hints(BlockNo(run.start.0 - joined));
+    }
+
+    fn lower_hints(&mut self, to: BlockNo) {
+        self.hints.iter_mut().for_each(|hint| *hint = to.min(*hint));
+    }
+
+    pub fn forget_hints(&mut self) {
+        self.lower_hints(BlockNo(0));
+        self.groups.iter_mut().for_each(|group| group.longest = None);
+    }
+
+    pub fn close_windows(&mut self, mut which: impl FnMut(&Window) -> bool) {
+        if let Some(lowest) = self.windows.close(&mut which) {
+            self.lower_hints(lowest);
+        }
+    }
+
+    /// Holds the runs that the transaction ending at `position` has freed.
+    pub fn defer(&mut self, position: JournalPos, data: &[Run], metadata: &[Run]) {
+        for (queue, runs) in
+            [(&mut self.waiting_data, data), (&mut self.waiting_metadata, metadata)]
+        {
+            queue.extend(runs.iter().map(|run| (position, *run)));
+            self.held += runs.iter().map(|run| run.len).sum::<u64>();
+        }
+    }
+
+    /// Frees the runs that have waited long enough.
+    pub fn release_ripe(&mut self, store: &Store) {
+        let (geometry, flushed, checkpointed) =
+            (store.geometry(), store.flushed(), store.checkpointed());
+        while let Some(&(_, run)) =
+            self.waiting_data.front().filter(|(position, _)| *position <= flushed)
+        {
+            self.waiting_data.pop_front();
+            self.release(geometry, run);
+        }
+        while let Some(&(_, run)) =
+            self.waiting_metadata.front().filter(|(position, _)| *position <= checkpointed)
+        {
+            self.waiting_metadata.pop_front();
+            self.release(geometry, run);
+        }
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting_data.is_empty() || self.has_waiting_metadata()
+    }
+
+    pub fn has_waiting_metadata(&self) -> bool {
+        !self.waiting_metadata.is_empty()
+    }
+
+    pub fn has_untrimmed(&self) -> bool {
+        self.groups.iter().any(|group| group.untrimmed.iter().any(|untrimmed| untrimmed.any()))
+    }
+
+    /// Bounds the memory of the map. No block may be staged.
+    pub fn unload_surplus(&mut self, geometry: Geometry) {
+        if self.loaded <= MOST_LOADED_GROUPS {
+            return;
+        }
+        let waiting = self.waiting_data.iter().chain(&self.waiting_metadata);
+        let busy: FxHashSet<usize> = waiting.map(|(_, run)| bits(geometry, *run).0).collect();
+        for (index, group) in self.groups.iter_mut().enumerate() {
+            if !group.taken.is_empty()
+                && !busy.contains(&index)
+                && !group.untrimmed.iter().any(|untrimmed| untrimmed.any())
+            {
+                *group = Group { longest: group.longest, ..Group::default() };
+                self.loaded -= 1;
+            }
+        }
+    }
+}

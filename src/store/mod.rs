@@ -1,0 +1,215 @@
+//! Metadata blocks, changed only by transactions that survive a crash whole or not at all.
+//!
+//! A commit appends one record to the journal and publishes new versions of its blocks in the
+//! cache. They stay there until a checkpoint writes them home.
+//!
+//! Locks are taken in this order: `superblock`, `flushing`, `journal`, `header`, `cache`.
+
+mod cache;
+mod checkpoint;
+mod counters;
+mod journal;
+mod open;
+mod recovery;
+mod transaction;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
+use nix::errno::Errno;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use zerocopy::{FromZeros, IntoBytes};
+
+use self::cache::Cache;
+pub(crate) use self::counters::Counters;
+use self::journal::Journal;
+pub(crate) use self::open::{Access, read_superblocks};
+use self::recovery::Replayed;
+pub(crate) use self::transaction::{CommitError, Transaction};
+use crate::device::{Barrier, Device};
+use crate::error::{Error, Flaw, Result};
+use crate::format::{
+    Block, BlockNo, Geometry, Identity, JournalPos, Seal, Superblock, VolumeHeader,
+};
+
+/// One consistent state of the metadata.
+pub(crate) trait Reader {
+    /// The block at `at`, which must be intact and be what the caller expects.
+    fn block(&self, at: BlockNo, identity: Identity) -> Result<Arc<Block>>;
+    fn header(&self) -> &VolumeHeader;
+    fn geometry(&self) -> Geometry;
+}
+
+pub(crate) struct Store {
+    device: Arc<dyn Device>,
+    access: Access,
+    seal: Seal,
+    /// As found at opening, for the fields that never change.
+    opened: Superblock,
+    total_blocks: AtomicU64,
+    /// The last one written. Held for the whole of a checkpoint.
+    superblock: Mutex<Superblock>,
+    /// Held during a flush, so that those who wait can share the next one.
+    flushing: Mutex<()>,
+    /// Held for the whole of a transaction.
+    journal: Mutex<Journal>,
+    /// Views hold this shared. A commit holds it alone while it publishes.
+    header: RwLock<VolumeHeader>,
+    cache: Mutex<Cache>,
+    progress: Progress,
+    /// A crashed image that is open read-only keeps its journal here.
+    replayed: Option<Replayed>,
+    /// Why writing has stopped for good.
+    halted: OnceLock<String>,
+    /// See [`Store::watch_attachment`].
+    is_attached: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
+    /// Closed, or has committed after its mount went.
+    finished: AtomicBool,
+    pub counters: Counters,
+}
+
+/// How far the journal has got. All only rise, but for `durable_len` when the image is shortened.
+#[derive(Default)]
+struct Progress {
+    /// The end of the last record that changed something.
+    committed: AtomicU64,
+    flushed: AtomicU64,
+    checkpointed: AtomicU64,
+    data_blocks_committed: AtomicU64,
+    data_blocks_flushed: AtomicU64,
+    durable_len: AtomicU64,
+}
+
+/// The committed state. Commits wait while one exists, so keep it briefly and never nest two.
+pub(crate) struct View<'s> {
+    store: &'s Store,
+    header: RwLockReadGuard<'s, VolumeHeader>,
+}
+
+impl Reader for View<'_> {
+    fn block(&self, at: BlockNo, identity: Identity) -> Result<Arc<Block>> {
+        self.store.committed_block(at, identity)
+    }
+
+    fn header(&self) -> &VolumeHeader {
+        &self.header
+    }
+
+    fn geometry(&self) -> Geometry {
+        self.store.geometry()
+    }
+}
+
+impl Store {
+    pub fn view(&self) -> View<'_> {
+        View { store: self, header: self.header.read() }
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        Geometry { total_blocks: self.total_blocks.load(SeqCst), ..self.opened.geometry }
+    }
+
+    /// The superblock as it was found at opening.
+    pub fn opened(&self) -> &Superblock {
+        &self.opened
+    }
+
+    pub fn device(&self) -> &dyn Device {
+        &*self.device
+    }
+
+    pub fn committed(&self) -> JournalPos {
+        JournalPos(self.progress.committed.load(SeqCst))
+    }
+
+    pub fn flushed(&self) -> JournalPos {
+        JournalPos(self.progress.flushed.load(SeqCst))
+    }
+
+    pub fn checkpointed(&self) -> JournalPos {
+        JournalPos(self.progress.checkpointed.load(SeqCst))
+    }
+
+    pub fn unflushed_data_blocks(&self) -> u64 {
+        let flushed = self.progress.data_blocks_flushed.load(SeqCst);
+        self.progress.data_blocks_committed.load(SeqCst) - flushed
+    }
+
+    /// Gives the store a way to ask whether its mount is still there.
+    ///
+    /// A copy of the image may start the moment it is not. Such a copy can miss a later record, so
+    /// that record's blocks must never go home: the store stops writing once it has made one.
+    pub fn watch_attachment(&self, is_attached: impl Fn() -> bool + Send + Sync + 'static) {
+        let _ = self.is_attached.set(Box::new(is_attached));
+    }
+
+    pub fn ensure_writable(&self) -> Result<()> {
+        match self.halted.get() {
+            Some(why) => {
+                Err(Error::refused(Errno::EROFS, format!("the volume has turned read-only: {why}")))
+            }
+            None if !self.access.writes() || self.finished.load(SeqCst) => Err(Errno::EROFS.into()),
+            None => Ok(()),
+        }
+    }
+
+    /// Why the volume turned read-only, if it did.
+    pub fn halted(&self) -> Option<&str> {
+        self.halted.get().map(String::as_str)
+    }
+
+    pub fn halt(&self, why: String) {
+        log::error!("{why}; the volume is now read-only");
+        let _ = self.halted.set(why);
+    }
+
+    /// The host may drop the pages that it failed to write, so no later flush could be believed.
+    fn barrier(&self, barrier: Barrier) -> Result<()> {
+        if let Some(why) = self.halted() {
+            return Err(Error::refused(Errno::EIO, why));
+        }
+        self.counters.flushes.add(1);
+        self.device
+            .flush(barrier)
+            .map_err(Error::from)
+            .inspect_err(|error| self.halt(format!("a flush failed ({error})")))
+    }
+
+    /// The caller must keep commits out, by a view or by being the only writer.
+    pub fn committed_block(&self, at: BlockNo, identity: Identity) -> Result<Arc<Block>> {
+        let cached = self.cache.lock().get(at);
+        let block = match cached {
+            Some(block) => block,
+            None => {
+                let (block, _) = self.read_home(at)?;
+                self.cache.lock().insert_clean(at, block.clone());
+                block
+            }
+        };
+        if block.is(identity) {
+            Ok(block)
+        } else {
+            Err(Flaw("it is not the block that belongs here").at(at))
+        }
+    }
+
+    /// Reads and verifies whatever metadata block is at `at`, as of the last checkpoint or replay.
+    pub fn read_home(&self, at: BlockNo) -> Result<(Arc<Block>, Identity)> {
+        Flaw::unless(at < self.geometry().end(), "it lies past the end of the volume")
+            .map_err(|flaw| flaw.at(at))?;
+        let mut block = Arc::new(Block::new_zeroed());
+        let bytes = Arc::make_mut(&mut block).as_mut_bytes();
+        self.device.read(at.offset(), bytes)?;
+        self.counters.bytes_read.add(bytes.len() as u64);
+        if let Some(replayed) = &self.replayed {
+            replayed.apply(at, bytes);
+        }
+        let identity = block.validate(at, self.seal).map_err(|flaw| flaw.at(at))?;
+        Ok((block, identity))
+    }
+
+    /// Hits and misses of the block cache.
+    pub fn cache_use(&self) -> (u64, u64) {
+        self.cache.lock().hits_and_misses()
+    }
+}

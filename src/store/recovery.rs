@@ -1,0 +1,231 @@
+//! Finding the last state that a crash left whole.
+//!
+//! Records and their data reach the disk in any order. Replay follows the chain of records, checks
+//! the data of those past the last known flush, and keeps the longest prefix at whose end every
+//! data block still in use is right. Blocks that the prefix has freed may hold anything, which is
+//! why a freed data block can be reused as soon as its release has been flushed.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use zerocopy::little_endian::U32;
+
+use super::journal::ring_pieces;
+use crate::device::Device;
+use crate::error::{Flaw, Place, Result};
+use crate::format::record::{
+    ALIGNMENT, Change, HEADER_BYTES, MAX_UNFLUSHED_BLOCKS, RecordHeader, for_each_span,
+};
+use crate::format::{BLOCK_SIZE, BlockNo, Seal, Superblock, checksum};
+
+const READ_AHEAD: usize = 1 << 20;
+
+/// The accepted records, kept as they are and applied to each block when it is read.
+pub(super) struct Replayed {
+    bytes: Vec<u8>,
+    /// Sorted by block, and for each block in the order of the journal.
+    patches: Vec<Patch>,
+    /// How long the image is known to have been.
+    pub image_len: u64,
+    /// The chain breaks within records that had been flushed: fsynced work is lost.
+    pub is_damaged: bool,
+}
+
+struct Patch {
+    block: BlockNo,
+    fresh: bool,
+    spans: Range<u32>,
+}
+
+impl Replayed {
+    pub fn load(device: &dyn Device, superblock: &Superblock) -> Result<Self> {
+        let mut ring =
+            Ring { device, superblock, seal: Seal::of_volume(&superblock.uuid), bytes: Vec::new() };
+        let (records, flushed) = ring.follow_chain()?;
+        let end = records.last().map_or(0, |record| record.end as usize);
+        let mut replayed = Replayed {
+            is_damaged: ring.has_witness_of_flush_past(end)?,
+            bytes: Vec::new(),
+            patches: Vec::new(),
+            image_len: superblock.image_len,
+        };
+        let mut data = DataCheck { device, wrong: BTreeSet::new(), checked: 0, buf: Vec::new() };
+        let mut accepted = 0;
+        for record in &records {
+            let record = record.start as usize..record.end as usize;
+            let mut body = &ring.bytes[record.start + HEADER_BYTES..record.end];
+            loop {
+                let change = match Change::take(&mut body, superblock.geometry) {
+                    Ok(Some(change)) => change,
+                    Ok(None) => break,
+                    Err(_) => {
+                        replayed.is_damaged = true;
+                        return Ok(replayed.keep(accepted, ring.bytes));
+                    }
+                };
+                match change {
+                    Change::Block { at, fresh, spans } => {
+                        let spans_end = record.end - body.len();
+                        replayed.patches.push(Patch {
+                            block: at,
+                            fresh,
+                            spans: (spans_end - spans.len()) as u32..spans_end as u32,
+                        });
+                    }
+                    Change::Written { start, checksums } if record.end > flushed => {
+                        data.verify(start, checksums)?
+                    }
+                    Change::Written { .. } => {}
+                    Change::Freed(run) => {
+                        data.wrong.extract_if(run.start..run.end(), |_| true).for_each(drop)
+                    }
+                }
+            }
+            if data.wrong.is_empty() {
+                accepted = replayed.patches.len();
+                replayed.image_len =
+                    ring.header_at(record.start).map_or(0, |header| header.image_len.get());
+            }
+        }
+        Ok(replayed.keep(accepted, ring.bytes))
+    }
+
+    fn keep(mut self, patches: usize, bytes: Vec<u8>) -> Self {
+        self.patches.truncate(patches);
+        self.patches.sort_unstable_by_key(|patch| (patch.block, patch.spans.start));
+        Replayed { bytes, ..self }
+    }
+
+    /// Brings a block up to date from any mixture of the versions that it has had since the tail.
+    pub fn apply(&self, at: BlockNo, block: &mut [u8]) {
+        let first = self.patches.partition_point(|patch| patch.block < at);
+        for patch in self.patches[first..].iter().take_while(|patch| patch.block == at) {
+            if patch.fresh {
+                block.fill(0);
+            }
+            let spans = &self.bytes[patch.spans.start as usize..patch.spans.end as usize];
+            // Spans were validated when they were loaded.
+            let _ = for_each_span(spans, |offset, bytes| {
+                block[offset..][..bytes.len()].copy_from_slice(bytes)
+            });
+        }
+    }
+
+    /// The blocks that the journal changes, in order.
+    pub fn blocks(&self) -> Vec<BlockNo> {
+        self.patches.chunk_by(|a, b| a.block == b.block).map(|patches| patches[0].block).collect()
+    }
+}
+
+/// The journal from its tail on, read as far as it is needed. Indices count from the tail.
+struct Ring<'a> {
+    device: &'a dyn Device,
+    superblock: &'a Superblock,
+    seal: Seal,
+    bytes: Vec<u8>,
+}
+
+impl Ring<'_> {
+    /// False if `end` is more than one turn from the tail.
+    fn read_up_to(&mut self, end: usize) -> Result<bool> {
+        let (geometry, have) = (self.superblock.geometry, self.bytes.len());
+        if have < end {
+            self.bytes.resize(
+                end.max(have * 2).max(READ_AHEAD * 2).min(geometry.journal_bytes() as usize),
+                0,
+            );
+            let missing = &mut self.bytes[have..];
+            for (at, part) in
+                ring_pieces(geometry, self.superblock.tail + have as u64, missing.len())
+            {
+                self.device.read(at, &mut missing[part])?;
+            }
+        }
+        Ok(end <= self.bytes.len())
+    }
+
+    fn header_at(&self, index: usize) -> Option<RecordHeader> {
+        RecordHeader::peek(
+            self.bytes.get(index..)?,
+            self.superblock.epoch,
+            self.superblock.tail + index as u64,
+        )
+    }
+
+    fn is_intact(&mut self, index: usize, header: RecordHeader) -> Result<bool> {
+        let end = index + header.len();
+        Ok(self.read_up_to(end)? && header.checksum == self.seal.over(&self.bytes[index..end]))
+    }
+
+    fn flushed_index(&self, header: RecordHeader) -> usize {
+        header.flushed.get().saturating_sub(self.superblock.tail.0) as usize
+    }
+
+    /// The records that follow on from the tail, and how far they are known to have been flushed.
+    fn follow_chain(&mut self) -> Result<(Vec<Range<u32>>, usize)> {
+        let (mut records, mut index, mut link, mut flushed) =
+            (Vec::new(), 0, self.superblock.tail_link, 0);
+        while self.read_up_to(index + HEADER_BYTES)?
+            && let Some(header) = self.header_at(index).filter(|header| header.link == link)
+            && self.is_intact(index, header)?
+        {
+            records.push(index as u32..(index + header.len()) as u32);
+            (index, link, flushed) =
+                (index + header.len(), header.checksum.get(), self.flushed_index(header));
+        }
+        Ok((records, flushed))
+    }
+
+    /// Whether a record beyond the break at `end` says that the broken one had been flushed.
+    fn has_witness_of_flush_past(&mut self, end: usize) -> Result<bool> {
+        // Crafted headers could otherwise make each step checksum the whole ring.
+        let mut tries_left = 16;
+        let (mut index, mut limit) = (end, end + READ_AHEAD);
+        while index < limit && tries_left > 0 && self.read_up_to(index + HEADER_BYTES)? {
+            match self.header_at(index) {
+                Some(header) if self.is_intact(index, header)? => {
+                    if self.flushed_index(header) > end {
+                        return Ok(true);
+                    }
+                    index += header.len();
+                    limit = index + READ_AHEAD;
+                }
+                found => {
+                    tries_left -= usize::from(found.is_some());
+                    index += ALIGNMENT;
+                }
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// The data blocks that do not hold what the records so far say they should.
+struct DataCheck<'a> {
+    device: &'a dyn Device,
+    wrong: BTreeSet<BlockNo>,
+    checked: u64,
+    buf: Vec<u8>,
+}
+
+impl DataCheck<'_> {
+    fn verify(&mut self, mut at: BlockNo, checksums: &[U32]) -> Result<()> {
+        self.checked += checksums.len() as u64;
+        Flaw::unless(
+            self.checked <= MAX_UNFLUSHED_BLOCKS,
+            "it claims impossibly much unflushed data",
+        )
+        .map_err(|flaw| flaw.at(Place::Journal))?;
+        for expected in checksums.chunks(READ_AHEAD / BLOCK_SIZE) {
+            self.buf.resize(expected.len() * BLOCK_SIZE, 0);
+            self.device.read(at.offset(), &mut self.buf)?;
+            for (block, expected) in self.buf.chunks(BLOCK_SIZE).zip(expected) {
+                if *expected != checksum(block) {
+                    self.wrong.insert(at);
+                }
+                at += 1;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,194 @@
+//! A private set of changes to metadata blocks. Dropping it undoes them.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::MutexGuard;
+use rustc_hash::FxHashMap;
+use zerocopy::little_endian::U32;
+
+use super::journal::Journal;
+use super::{Reader, Store};
+use crate::error::{Error, Flaw, Result};
+use crate::format::record::{MAX_UNFLUSHED_BLOCKS, RecordBuilder};
+use crate::format::{
+    BLOCK_BYTES, Block, BlockNo, Geometry, Identity, JournalPos, Run, VolumeHeader,
+};
+
+/// Larger transactions would keep other writers waiting for no gain.
+const MOST_BLOCKS_PER_STEP: u64 = 128;
+
+pub(crate) struct Transaction<'s> {
+    store: &'s Store,
+    journal: MutexGuard<'s, Journal>,
+    header: VolumeHeader,
+    changed: FxHashMap<BlockNo, Changed>,
+    discarded: Vec<BlockNo>,
+    record: RecordBuilder,
+    data_blocks: u64,
+}
+
+struct Changed {
+    /// `None` for a block that is made afresh.
+    before: Option<Arc<Block>>,
+    after: Arc<Block>,
+}
+
+pub(crate) enum CommitError {
+    /// Nothing happened. Run the transaction again after a checkpoint.
+    JournalFull,
+    Failed(Error),
+}
+
+impl Store {
+    /// Starts the only transaction, first catching up on flushes or checkpoints that are overdue.
+    pub fn begin(&self) -> Result<Transaction<'_>> {
+        if self.cache.lock().is_overfull() {
+            self.relieve_cache()?;
+        }
+        if self.unflushed_data_blocks() > MAX_UNFLUSHED_BLOCKS / 2 {
+            self.flush()?;
+        }
+        let journal = self.journal.lock();
+        self.ensure_writable()?;
+        let header = self.header.read().clone();
+        let (changed, discarded) = Default::default();
+        Ok(Transaction {
+            store: self,
+            journal,
+            header,
+            changed,
+            discarded,
+            record: RecordBuilder::new(),
+            data_blocks: 0,
+        })
+    }
+}
+
+impl Reader for Transaction<'_> {
+    fn block(&self, at: BlockNo, identity: Identity) -> Result<Arc<Block>> {
+        match self.changed.get(&at) {
+            Some(changed) => expect(&changed.after, at, identity).map(|()| changed.after.clone()),
+            None => self.store.committed_block(at, identity),
+        }
+    }
+
+    fn header(&self) -> &VolumeHeader {
+        &self.header
+    }
+
+    fn geometry(&self) -> Geometry {
+        self.store.geometry()
+    }
+}
+
+fn expect(block: &Block, at: BlockNo, identity: Identity) -> Result<()> {
+    Flaw::unless(block.is(identity), "it has two uses").map_err(|flaw| flaw.at(at))
+}
+
+impl Transaction<'_> {
+    pub fn header_mut(&mut self) -> &mut VolumeHeader {
+        &mut self.header
+    }
+
+    pub fn modify(&mut self, at: BlockNo, identity: Identity) -> Result<&mut Block> {
+        let changed = match self.changed.entry(at) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                let before = self.store.committed_block(at, identity)?;
+                entry.insert(Changed { after: before.clone(), before: Some(before) })
+            }
+        };
+        expect(&changed.after, at, identity)?;
+        Ok(Arc::make_mut(&mut changed.after))
+    }
+
+    /// Starts an empty block at `at`, whatever was there.
+    pub fn create(&mut self, at: BlockNo, identity: Identity) -> &mut Block {
+        let fresh = Changed { before: None, after: Arc::new(Block::new(at, identity)) };
+        Arc::make_mut(&mut self.changed.entry(at).insert_entry(fresh).into_mut().after)
+    }
+
+    /// Forgets a metadata block that has been freed.
+    pub fn discard(&mut self, at: BlockNo) {
+        self.changed.remove(&at);
+        self.discarded.push(at);
+    }
+
+    /// Lets replay verify data that was written for this transaction.
+    pub fn note_written(&mut self, start: BlockNo, checksums: &[U32]) {
+        self.record.written(start, checksums);
+        self.data_blocks += checksums.len() as u64;
+    }
+
+    /// Tells replay that it need not verify these data blocks if it gets this far.
+    pub fn note_freed(&mut self, run: Run) {
+        self.record.freed(run);
+    }
+
+    /// Whether work that proceeds in steps should commit now, to stay well within the journal.
+    pub fn is_large(&self) -> bool {
+        let size = (self.changed.len() + self.discarded.len() / 16) as u64
+            + self.record.len() / BLOCK_BYTES;
+        size >= (self.geometry().journal_blocks / 4).clamp(8, MOST_BLOCKS_PER_STEP)
+    }
+
+    /// Returns the position that a flush must reach to make this durable. With `frugal`, it goes
+    /// ahead even if the host has no room to spare for the journal.
+    pub fn commit(mut self, frugal: bool) -> Result<JournalPos, CommitError> {
+        let store = self.store;
+        self.describe_blocks().map_err(CommitError::Failed)?;
+        if self.record.is_empty() {
+            return Ok(store.committed());
+        }
+        if !store.has_room(&self.journal, &self.record) {
+            return Err(CommitError::JournalFull);
+        }
+        store
+            .back_journal(&mut self.journal, &self.record)
+            .or_else(|error| if frugal { Ok(()) } else { Err(error) })
+            .map_err(CommitError::Failed)?;
+
+        // The commit point: from here on, killing the process loses nothing.
+        store.append(&mut self.journal, &mut self.record).map_err(CommitError::Failed)?;
+
+        if store.is_attached.get().is_some_and(|is_attached| !is_attached()) {
+            store.finished.store(true, SeqCst);
+        }
+        Ok(self.publish())
+    }
+
+    fn describe_blocks(&mut self) -> Result<()> {
+        if self.header != *self.store.header.read() {
+            let header = self.header.clone();
+            *self
+                .modify(self.geometry().volume_header(), Identity::VOLUME_HEADER)?
+                .volume_header_mut() = header;
+        }
+        self.changed.retain(|at, changed| {
+            let after = Arc::make_mut(&mut changed.after);
+            after.seal(self.store.seal);
+            self.record.block(*at, changed.before.as_deref(), after)
+        });
+        Ok(())
+    }
+
+    fn publish(self) -> JournalPos {
+        let store = self.store;
+        // Before anyone can see the change, so that an fsync that follows it covers it.
+        store.progress.committed.store(self.journal.head.0, SeqCst);
+        store.progress.data_blocks_committed.fetch_add(self.data_blocks, SeqCst);
+        store.counters.transactions.add(1);
+        let mut header = store.header.write();
+        let mut cache = store.cache.lock();
+        *header = self.header;
+        for at in self.discarded {
+            cache.remove(at);
+        }
+        for (at, changed) in self.changed {
+            cache.insert_dirty(at, changed.after);
+        }
+        self.journal.head
+    }
+}
