@@ -1,0 +1,1 @@
+//! Verification and repair, with their own reading of the invariants.

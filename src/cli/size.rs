@@ -1,0 +1,67 @@
+//! Sizes as people type and read them.
+
+/// `512M`, `512MiB` and `1.5G` are binary, `10 GB` is decimal, and a bare number is bytes.
+pub(super) fn parse(text: &str) -> Result<u64, String> {
+    let invalid = || format!("`{text}` is not a size; write one like 512M, 1.5G or 10GB");
+    let trimmed = text.trim();
+    let (number, unit) = trimmed
+        .split_at(trimmed.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(trimmed.len()));
+    let unit = unit.trim_start().to_ascii_lowercase();
+    let factor = match unit.as_bytes() {
+        [] | b"b" => 1,
+        [prefix, rest @ ..] => {
+            let power =
+                b"kmgtp".iter().position(|known| known == prefix).ok_or_else(invalid)? as u32 + 1;
+            match rest {
+                [] | b"i" | b"ib" => 1024u128.pow(power),
+                b"b" => 1000u128.pow(power),
+                _ => return Err(invalid()),
+            }
+        }
+    };
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    if factor == 1 && !fraction.is_empty() {
+        return Err(invalid());
+    }
+    let digits: u128 = format!("{whole}{fraction}").parse().map_err(|_| invalid())?;
+    let scale = 10u128.checked_pow(fraction.len() as u32).ok_or_else(invalid)?;
+    digits
+        .checked_mul(factor)
+        .and_then(|bytes| (bytes / scale).try_into().ok())
+        .ok_or_else(|| format!("`{text}` is too large a size"))
+}
+
+/// A size for a whole volume.
+pub(super) fn parse_volume(text: &str) -> Result<u64, String> {
+    let size = parse(text)?;
+    crate::volume::blocks_for_size(size).map(|_| size).map_err(|error| error.to_string())
+}
+
+pub(super) fn show(bytes: u64) -> String {
+    indicatif::BinaryBytes(bytes).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse;
+
+    #[test]
+    fn every_documented_spelling_is_read() {
+        for text in
+            ["512M", "512m", "512MiB", " 512 mib ", "0.5G", ".5g", "536870912", "536870912B"]
+        {
+            assert_eq!(parse(text), Ok(512 << 20), "{text}");
+        }
+        assert_eq!(parse("1.5G"), Ok(3 << 29));
+        assert_eq!(parse("10 GB"), Ok(10_000_000_000));
+    }
+
+    #[test]
+    fn doubtful_sizes_are_refused() {
+        for text in
+            ["", "G", "-1G", "1,5G", "1.2.3M", "1.5", "12Q", "1Gx", "1é", "99999999999P", "."]
+        {
+            assert!(parse(text).is_err(), "{text}");
+        }
+    }
+}

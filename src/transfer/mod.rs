@@ -1,0 +1,1 @@
+//! Moving trees between a volume, host directories and tar archives.

@@ -1,0 +1,1 @@
+//! The volume against a model, under power loss, faults and concurrency.

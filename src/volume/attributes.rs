@@ -1,0 +1,145 @@
+//! Changing an inode's mode, owner, times, size and flags.
+
+use nix::errno::Errno;
+
+use super::write::load_with;
+use super::{Volume, acl, inodes, ranges, xattrs};
+use crate::error::Result;
+use crate::format::{FileKind, Inode, InodeFlags, InodeNo, Timestamp};
+
+pub(super) const SETGID: u16 = 0o2000;
+
+const SECONDS_PER_DAY: i64 = 24 * 60 * 60;
+
+/// What to change. The rest stays, except that ctime becomes the present unless it is given.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct AttrChange {
+    pub permissions: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Timestamp>,
+    pub mtime: Option<Timestamp>,
+    pub ctime: Option<Timestamp>,
+    /// The setuid and setgid bits that this change costs.
+    pub clear_permissions: u16,
+}
+
+impl AttrChange {
+    /// Whether this could be the kernel passing on the times of writes that it had cached. Those
+    /// must be stored even for a protected file.
+    fn only_follows_writes(&self, inode: &Inode) -> bool {
+        let is_appended = self.mtime == self.ctime && !inode.flags.contains(InodeFlags::IMMUTABLE);
+        let times_alone = AttrChange { mtime: self.mtime, ctime: self.ctime, ..Default::default() };
+        *self == times_alone
+            && self.ctime.is_some()
+            && (self.mtime == Some(inode.mtime) || is_appended)
+    }
+}
+
+/// Fails for what is in a snapshot or immutable.
+pub(super) fn ensure_changeable(inode: &Inode) -> Result<()> {
+    if inode.flags.intersects(InodeFlags::FROZEN | InodeFlags::SNAPSHOTS) {
+        Err(Errno::EROFS.into())
+    } else if inode.flags.contains(InodeFlags::IMMUTABLE) {
+        Err(Errno::EPERM.into())
+    } else {
+        Ok(())
+    }
+}
+
+/// Fails also for what is append-only.
+pub(super) fn ensure_unprotected(inode: &Inode) -> Result<()> {
+    ensure_changeable(inode)?;
+    if inode.is_protected() { Err(Errno::EPERM.into()) } else { Ok(()) }
+}
+
+impl Volume {
+    /// Fails as opening `inode` for writing should.
+    pub fn ensure_openable_for_writing(&self, inode: &Inode, appending: bool) -> Result<()> {
+        self.store().ensure_writable()?;
+        if appending { ensure_changeable(inode) } else { ensure_unprotected(inode) }
+    }
+
+    pub fn set_attributes(&self, number: InodeNo, change: AttrChange) -> Result<Inode> {
+        let _data = change.size.map(|_| self.data_lock(number).write());
+        let mut staged = self.disk.stage();
+        if let Some(size) = change.size {
+            self.stage_resize(&mut staged, &self.prepare_to_change(number)?, size)?;
+        }
+        let now = self.now();
+        let inode = staged.commit(|txn, staged| {
+            txn.use_reserve();
+            let mut inode = load_with(txn, number, staged)?;
+            if inode.flags.contains(InodeFlags::FROZEN) || !change.only_follows_writes(&inode) {
+                ensure_unprotected(&inode)?;
+            }
+            if let Some(size) = change.size {
+                ranges::resize(txn, &mut inode, size)?;
+            }
+            if let Some(permissions) = change.permissions {
+                if inode.kind == FileKind::Symlink {
+                    return Err(Errno::EOPNOTSUPP.into());
+                }
+                inode.permissions = permissions & 0o7777;
+                acl::follow_chmod(txn, self.hash, &mut inode)?;
+            }
+            if !inode.is_dir()
+                && (change.uid.is_some() || change.gid.is_some() || change.size.is_some())
+            {
+                xattrs::remove(txn, self.hash, &mut inode, xattrs::CAPABILITIES)?;
+            }
+            inode.permissions &= !change.clear_permissions;
+            inode.uid = change.uid.unwrap_or(inode.uid);
+            inode.gid = change.gid.unwrap_or(inode.gid);
+            inode.atime = change.atime.unwrap_or(inode.atime);
+            inode.mtime = change.mtime.unwrap_or(inode.mtime);
+            inode.ctime = change.ctime.unwrap_or(now);
+            inodes::store(txn, &inode).map(|()| inode)
+        })?;
+        if change.size.is_some() && inode.flags.contains(InodeFlags::TRUNCATING) {
+            self.finish_truncation(number)
+        } else {
+            Ok(inode)
+        }
+    }
+
+    /// Sets the flags that `chattr` knows.
+    pub fn set_flags(&self, number: InodeNo, flags: InodeFlags) -> Result<()> {
+        let _data = self.data_lock(number).write();
+        let now = self.now();
+        self.disk.update(|txn| {
+            txn.use_reserve();
+            let mut inode = inodes::load(txn, number)?;
+            let wanted = inode.flags.difference(InodeFlags::USER) | flags & InodeFlags::USER;
+            let before = std::mem::replace(&mut inode.flags, wanted);
+            // An immutable file takes no other change along with staying so.
+            inode.flags.set(
+                InodeFlags::IMMUTABLE,
+                (before & wanted).contains(InodeFlags::IMMUTABLE) && before != wanted,
+            );
+            ensure_changeable(&inode)?;
+            (inode.flags, inode.ctime) = (wanted, now);
+            inodes::store(txn, &inode)
+        })
+    }
+
+    /// Notes a read of `seen` by the rule of `relatime`. A failure must not fail the read.
+    pub fn note_access(&self, seen: &Inode) {
+        let now = self.now();
+        let is_stale = seen.atime <= seen.mtime.max(seen.ctime)
+            || now.seconds.saturating_sub(seen.atime.seconds) >= SECONDS_PER_DAY;
+        let is_exempt = seen
+            .flags
+            .intersects(InodeFlags::NO_ATIME | InodeFlags::FROZEN | InodeFlags::SNAPSHOTS);
+        if is_stale && seen.atime != now && !is_exempt && self.store().ensure_writable().is_ok() {
+            let noted = self.disk.update(|txn| {
+                let inode = inodes::load(txn, seen.number)?;
+                inodes::store(txn, &Inode { atime: now, ..inode })
+            });
+            if let Err(error) = noted {
+                log::debug!("inode {}: atime not stored: {error}", seen.number);
+            }
+        }
+    }
+}

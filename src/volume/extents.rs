@@ -1,0 +1,151 @@
+//! The map from a file's blocks to the image's. After a change, the caller stores the inode.
+
+use std::ops::ControlFlow;
+
+use super::{inodes, sharing};
+use crate::alloc::Txn;
+use crate::error::{Flaw, Result};
+use crate::format::{Extent, FileBlock, Inode, InodeTree};
+use crate::store::Reader;
+use crate::tree::Tree;
+
+/// Whether a change may stop early to keep its transaction small.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    AtOnce,
+    InSteps,
+}
+
+/// The last extent that starts at or before `block`.
+pub(crate) fn floor(
+    reader: &impl Reader,
+    file: &Inode,
+    block: FileBlock,
+) -> Result<Option<Extent>> {
+    Tree::of_inode(reader, file, InodeTree::Content)
+        .floor(block.0, |key, value| Extent::decode(key, value, reader.geometry()))
+}
+
+/// Visits the whole extents that reach into `from..to`, until `visit` breaks with a value.
+pub(crate) fn scan<T>(
+    reader: &impl Reader,
+    file: &Inode,
+    from: FileBlock,
+    to: FileBlock,
+    mut visit: impl FnMut(Extent) -> ControlFlow<T>,
+) -> Result<Option<T>> {
+    if from >= to {
+        return Ok(None);
+    }
+    let mut previous_end = FileBlock(0);
+    if let Some(first) = floor(reader, file, from)?.filter(|extent| extent.end() > from) {
+        if let ControlFlow::Break(value) = visit(first) {
+            return Ok(Some(value));
+        }
+        previous_end = first.end();
+    }
+    if from + 1 == to {
+        return Ok(None);
+    }
+    let tree = Tree::of_inode(reader, file, InodeTree::Content);
+    tree.scan(from.0 + 1, to.0 - 1, |key, value| {
+        let extent =
+            Extent::decode(key, value, reader.geometry()).map_err(|flaw| tree.blame(flaw))?;
+        Flaw::unless(extent.first >= previous_end, "its extents overlap")
+            .map_err(|flaw| tree.blame(flaw))?;
+        previous_end = extent.end();
+        Ok(visit(extent))
+    })
+}
+
+/// The first `most` extents in `from..to`, cut to that range.
+pub(crate) fn within(
+    reader: &impl Reader,
+    file: &Inode,
+    from: FileBlock,
+    to: FileBlock,
+    most: usize,
+) -> Result<Vec<Extent>> {
+    let mut found = Vec::new();
+    scan(reader, file, from, to, |extent| {
+        found.extend(extent.clip(from, to));
+        if found.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    Ok(found)
+}
+
+/// The first whole extent that reaches into `from..to`.
+pub(crate) fn first_in(
+    reader: &impl Reader,
+    file: &Inode,
+    from: FileBlock,
+    to: FileBlock,
+) -> Result<Option<Extent>> {
+    scan(reader, file, from, to, ControlFlow::Break)
+}
+
+/// Fills a hole, joining the neighbours where it can. The caller has counted the blocks as used.
+pub(crate) fn insert(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
+    let geometry = txn.geometry();
+    let joined = floor(txn, file, new.first)?.and_then(|before| before.join(new)).unwrap_or(new);
+    inodes::edit_tree(txn, file, InodeTree::Content, |tree| {
+        let after =
+            tree.read().get(new.end().0, |value| Extent::decode(new.end().0, value, geometry))?;
+        let whole = after.and_then(|after| joined.join(after));
+        if whole.is_some() {
+            tree.remove(new.end().0)?;
+        }
+        tree.put(joined.first.0, &whole.unwrap_or(joined).encode())
+    })?;
+    file.blocks += new.run.len;
+    Ok(())
+}
+
+/// Takes `part` out of the extent `whole`, leaving its blocks as they are.
+fn cut(txn: &mut Txn<'_>, file: &mut Inode, whole: Extent, part: Extent) -> Result<()> {
+    file.blocks = file.blocks.saturating_sub(part.run.len);
+    inodes::edit_tree(txn, file, InodeTree::Content, |tree| {
+        match whole.clip(whole.first, part.first) {
+            Some(before) => tree.put(before.first.0, &before.encode())?,
+            None => drop(tree.remove(whole.first.0)?),
+        }
+        whole
+            .clip(part.end(), whole.end())
+            .map_or(Ok(()), |after| tree.put(after.first.0, &after.encode()))
+    })
+}
+
+/// Makes `from..to` a hole and releases its blocks. Returns how far it got.
+pub(crate) fn remove(
+    txn: &mut Txn<'_>,
+    file: &mut Inode,
+    mut from: FileBlock,
+    to: FileBlock,
+    pace: Pace,
+) -> Result<FileBlock> {
+    let start = from;
+    while let Some(whole) = first_in(txn, file, from, to)?
+        && let Some(mut part) = whole.clip(from, to)
+    {
+        if pace == Pace::InSteps && from > start && txn.is_large() {
+            return Ok(from);
+        }
+        part.run.len = sharing::release(txn, part.run, pace)?;
+        cut(txn, file, whole, part)?;
+        from = part.end();
+    }
+    Ok(to)
+}
+
+/// Makes a file point to data that was just written, in new blocks or in its own unwritten ones.
+pub(crate) fn replace(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
+    let is_same_place = |old: &Extent| {
+        old.unwritten && old.clip(new.first, new.end()).is_some_and(|part| part.run == new.run)
+    };
+    match first_in(txn, file, new.first, new.end())? {
+        Some(old) if is_same_place(&old) => cut(txn, file, old, new)?,
+        Some(_) => drop(remove(txn, file, new.first, new.end(), Pace::AtOnce)?),
+        None => {}
+    }
+    insert(txn, file, new)
+}

@@ -1,0 +1,150 @@
+//! The inode table. Its blocks are allocated on demand and found through a map, so they can move.
+
+use nix::errno::Errno;
+
+use crate::alloc::Txn;
+use crate::error::{Flaw, Place, Result};
+use crate::format::{BlockNo, Inode, InodeNo, InodeTree, VolumeTree, decode_number, encode_number};
+use crate::store::Reader;
+use crate::tree::{Tree, TreeMut, edit_volume_tree};
+
+fn table_block(reader: &impl Reader, number: InodeNo) -> Result<Option<BlockNo>> {
+    Ok(Tree::of_volume(reader, VolumeTree::InodeMap)
+        .get(number.table_index(), decode_number)?
+        .map(BlockNo))
+}
+
+/// `None` if the number is not in use.
+pub(crate) fn find(reader: &impl Reader, number: InodeNo) -> Result<Option<Inode>> {
+    let Some(at) = table_block(reader, number)?.filter(|_| number >= InodeNo::FIRST) else {
+        return Ok(None);
+    };
+    reader.block(at, number.table_identity())?.inode(number).map_err(|flaw| flaw.at(number))
+}
+
+pub(crate) fn load(reader: &impl Reader, number: InodeNo) -> Result<Inode> {
+    find(reader, number)?.ok_or_else(|| Errno::ESTALE.into())
+}
+
+/// Gives `inode` the lowest free number and a new generation. The caller then stores it.
+pub(crate) fn allocate(txn: &mut Txn<'_>, inode: &mut Inode, limit: u64) -> Result<()> {
+    if txn.header().used_inodes.get() >= limit {
+        return Err(Errno::ENOSPC.into());
+    }
+    let number = edit_volume_tree(txn, VolumeTree::FreeInodes, |tree| {
+        let (first, count) = tree.read().ceiling(0, decode_free_range)?.ok_or(Errno::ENOSPC)?;
+        if count > 1 {
+            tree.put(first.0 + 1, &encode_number(count - 1))?;
+        }
+        tree.remove(first.0)?;
+        Ok(first)
+    })?;
+    Flaw::unless(find(txn, number)?.is_none(), "it is in use but listed as free")
+        .map_err(|flaw| flaw.at(number))?;
+    let header = txn.header_mut();
+    (inode.number, inode.generation) = (number, header.next_generation.get());
+    header.next_generation.set(inode.generation.wrapping_add(1));
+    header.used_inodes += 1;
+    Ok(())
+}
+
+/// The first of a range of free inode numbers, and how many there are.
+pub(crate) fn decode_free_range(key: u64, value: &[u8]) -> Result<(InodeNo, u64), Flaw> {
+    let count = decode_number(value)?;
+    let is_possible = (InodeNo::FIRST..InodeNo::END).contains(&InodeNo(key))
+        && (1..=InodeNo::END.0 - key).contains(&count);
+    Flaw::unless(is_possible, "an impossible range of free inodes").map(|()| (InodeNo(key), count))
+}
+
+pub(crate) fn release_numbers(txn: &mut Txn<'_>, mut first: InodeNo, mut count: u64) -> Result<()> {
+    edit_volume_tree(txn, VolumeTree::FreeInodes, |tree| {
+        let end = first + count;
+        if let Some((_, following)) =
+            tree.read().get(end.0, |value| decode_free_range(end.0, value))?
+        {
+            tree.remove(end.0)?;
+            count += following;
+        }
+        if let Some((before, preceding)) = tree.read().floor(end.0 - 1, decode_free_range)? {
+            Flaw::unless(before + preceding <= first, "an inode in use is listed as free")
+                .map_err(|flaw| flaw.at(Place::VolumeTree))?;
+            if before + preceding == first {
+                (first, count) = (before, count + preceding);
+            }
+        }
+        tree.put(first.0, &encode_number(count))
+    })
+}
+
+/// Writes an inode back, and keeps the orphan list and the header's counts in step with it.
+pub(crate) fn store(txn: &mut Txn<'_>, inode: &Inode) -> Result<()> {
+    let number = inode.number;
+    let block = match table_block(txn, number)? {
+        Some(at) => txn.modify(at, number.table_identity())?,
+        None => {
+            let (at, _) = txn.create_block(number.table_identity())?;
+            edit_volume_tree(txn, VolumeTree::InodeMap, |tree| {
+                tree.put(number.table_index(), &encode_number(at.0))
+            })?;
+            txn.modify(at, number.table_identity())?
+        }
+    };
+    let before = block.inode(number).ok().flatten();
+    block.set_inode(inode);
+    account(txn, number, before.as_ref(), Some(inode))
+}
+
+/// Frees an inode whose trees are empty, and its block if that was the last one there.
+pub(crate) fn free(txn: &mut Txn<'_>, inode: &Inode) -> Result<()> {
+    let number = inode.number;
+    let at = table_block(txn, number)?.ok_or(Errno::ESTALE)?;
+    let block = txn.modify(at, number.table_identity())?;
+    block.clear_inode(number);
+    if !block.has_inodes() {
+        txn.free_block(at)?;
+        edit_volume_tree(txn, VolumeTree::InodeMap, |tree| tree.remove(number.table_index()))?;
+    }
+    let used = &mut txn.header_mut().used_inodes;
+    used.set(used.get().saturating_sub(1));
+    release_numbers(txn, number, 1)?;
+    account(txn, number, Some(inode), None)
+}
+
+fn account(
+    txn: &mut Txn<'_>,
+    number: InodeNo,
+    before: Option<&Inode>,
+    after: Option<&Inode>,
+) -> Result<()> {
+    let protected = &mut txn.header_mut().protected_inodes;
+    let [was, is] = [before, after].map(|inode| u64::from(inode.is_some_and(Inode::is_protected)));
+    protected.set((protected.get() + is).saturating_sub(was));
+    match [before, after].map(|inode| inode.is_some_and(Inode::is_orphan)) {
+        [false, true] => edit_volume_tree(txn, VolumeTree::Orphans, |tree| tree.put(number.0, &[])),
+        [true, false] => {
+            edit_volume_tree(txn, VolumeTree::Orphans, |tree| tree.remove(number.0).map(drop))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Changes one of an inode's trees. The caller then stores the inode.
+pub(crate) fn edit_tree<T>(
+    txn: &mut Txn<'_>,
+    inode: &mut Inode,
+    which: InodeTree,
+    edit: impl FnOnce(&mut TreeMut<'_, '_>) -> Result<T>,
+) -> Result<T> {
+    let identity = inode.tree_identity(which);
+    let root = match which {
+        InodeTree::Content if inode.is_inline() => {
+            return Err(Flaw("an inline file has no tree to change").at(inode.number));
+        }
+        InodeTree::Content => &mut inode.content[..],
+        InodeTree::Xattrs => &mut inode.xattrs[..],
+    };
+    let mut tree = TreeMut::new(txn, identity, root);
+    let value = edit(&mut tree)?;
+    inode.blocks = inode.blocks.saturating_add_signed(tree.growth);
+    Ok(value)
+}

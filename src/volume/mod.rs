@@ -1,0 +1,139 @@
+//! The file system: all POSIX rules, by inode number.
+//!
+//! Permissions are the caller's business: the kernel checks them for a mount, and whoever can open
+//! an image may do anything in it.
+//!
+//! An inode that a caller refers to must be pinned, or it may be freed and its number reused.
+//!
+//! Locks are taken in this order: data locks by index, the disk's writer, a view, the pins.
+//! Dropping a [`Pinned`] may delete a file, so none of these may be held then.
+
+mod acl;
+mod attributes;
+mod copy;
+pub(crate) mod directory;
+pub(crate) mod extents;
+pub(crate) mod inodes;
+mod namespace;
+mod orphans;
+mod path;
+mod pins;
+mod ranges;
+mod read;
+mod rename;
+mod setup;
+pub(crate) mod sharing;
+mod write;
+pub(crate) mod xattrs;
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use self::acl::{ACCESS_ACL, Credentials, DEFAULT_ACL, Permission};
+pub(crate) use self::attributes::AttrChange;
+pub(crate) use self::namespace::{Listed, NewInode, Owner};
+pub(crate) use self::path::Follow;
+pub(crate) use self::pins::Pinned;
+use self::pins::Pins;
+pub(crate) use self::ranges::Fallocate;
+pub(crate) use self::rename::RenameMode;
+pub(crate) use self::setup::{Blueprint, Settings, blocks_for_size};
+pub(crate) use self::write::Stamping;
+pub(crate) use self::xattrs::XattrMode;
+use crate::alloc::{self, Disk, Maintenance};
+use crate::error::Result;
+use crate::format::{BLOCK_BYTES, INODES_PER_BLOCK, Inode, InodeNo, NameHash, Timestamp};
+use crate::store::{Reader, Store, View};
+
+/// The name of the directory of snapshots, in the root.
+pub(crate) const SNAPSHOTS_NAME: &[u8] = b".snapshots";
+
+const DATA_LOCKS: usize = 256;
+
+pub(crate) struct Volume {
+    disk: Arc<Disk>,
+    hash: NameHash,
+    pins: Pins,
+    /// Shared while a file's blocks are read, so that they are not reused under the reader.
+    /// Exclusive while they change. Files share these by inode number.
+    data_locks: Box<[RwLock<()>]>,
+    /// Shared while orphans are deleted, so that others can wait for the space.
+    reaping: RwLock<()>,
+    fixed_time: Option<Timestamp>,
+    maintenance: Mutex<Option<Maintenance>>,
+}
+
+/// Space and inodes, in use and to be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Usage {
+    pub used_blocks: u64,
+    /// Less the reserve, and no more than the host can supply.
+    pub available_blocks: u64,
+    pub shared_blocks: u64,
+    pub used_inodes: u64,
+    pub available_inodes: u64,
+}
+
+impl Volume {
+    pub fn disk(&self) -> &Disk {
+        &self.disk
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.disk.store
+    }
+
+    pub fn view(&self) -> View<'_> {
+        self.store().view()
+    }
+
+    pub fn name_hash(&self) -> NameHash {
+        self.hash
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.fixed_time.unwrap_or_else(Timestamp::now)
+    }
+
+    pub fn root(&self) -> InodeNo {
+        self.view().header().root_inode()
+    }
+
+    pub fn inode(&self, number: InodeNo) -> Result<Inode> {
+        inodes::load(&self.view(), number)
+    }
+
+    /// Makes everything done so far durable.
+    pub fn sync(&self) -> Result<()> {
+        self.store().flush()
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (header, volume_free) = {
+            let view = self.view();
+            (view.header().clone(), alloc::available_blocks(&view))
+        };
+        let host_free =
+            self.store().device().host_free().filter(|_| !self.store().opened().preallocated);
+        let available_blocks =
+            host_free.map_or(volume_free, |bytes| volume_free.min(bytes / BLOCK_BYTES));
+        let used_inodes = header.used_inodes.get();
+        let allowed_inodes = self.inode_limit().saturating_sub(used_inodes);
+        Usage {
+            used_blocks: header.used_blocks.get(),
+            available_blocks,
+            shared_blocks: header.shared_blocks.get(),
+            used_inodes,
+            available_inodes: allowed_inodes.min(available_blocks * INODES_PER_BLOCK),
+        }
+    }
+
+    fn inode_limit(&self) -> u64 {
+        Some(self.store().opened().inode_limit).filter(|limit| *limit > 0).unwrap_or(u64::MAX)
+    }
+
+    fn data_lock(&self, file: InodeNo) -> &RwLock<()> {
+        &self.data_locks[file.0 as usize % DATA_LOCKS]
+    }
+}

@@ -1,0 +1,245 @@
+//! Formatting, opening and closing a volume.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::errno::Errno;
+
+use super::{DATA_LOCKS, Owner, Volume, inodes};
+use crate::alloc::{Disk, Maintenance, tables};
+use crate::device::{Device, Offset};
+use crate::error::{Error, Flaw, Result};
+use crate::format::{
+    BLOCK_BYTES, FileKind, Geometry, Inode, InodeNo, JournalPos, MAX_LABEL_LEN, NameHash,
+    Superblock, Timestamp,
+};
+use crate::store::{Access, Reader, Store};
+
+/// What is decided when a volume is formatted.
+#[derive(Clone, Debug)]
+pub(crate) struct Blueprint {
+    pub geometry: Geometry,
+    pub uuid: [u8; 16],
+    pub hash_key: [u8; 16],
+    pub label: Vec<u8>,
+    /// 0 for no limit.
+    pub inode_limit: u64,
+    pub preallocated: bool,
+    pub owner: Owner,
+}
+
+/// What is decided each time it is opened.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Settings {
+    pub cache_bytes: u64,
+    /// `None` starts no background thread, so that the image depends on the calls alone.
+    pub commit_interval: Option<Duration>,
+    /// Stamps everything with this time instead of the clock's.
+    pub fixed_time: Option<Timestamp>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Settings {
+            cache_bytes: 96 << 20,
+            commit_interval: Some(Duration::from_secs(5)),
+            fixed_time: None,
+        }
+    }
+}
+
+impl Blueprint {
+    /// The ceiling of an image for which no size is given.
+    pub const DEFAULT_SIZE: u64 = 1 << 40;
+
+    /// A volume of at most `size` bytes, with a random identity, whose root belongs to the caller.
+    pub fn new(size: u64) -> Result<Self> {
+        Ok(Blueprint {
+            geometry: Geometry::for_volume(blocks_for_size(size)?),
+            uuid: uuid::Uuid::new_v4().into_bytes(),
+            hash_key: uuid::Uuid::new_v4().into_bytes(),
+            label: Vec::new(),
+            inode_limit: 0,
+            preallocated: false,
+            owner: Owner::of_process(),
+        })
+    }
+
+    pub fn set_label(&mut self, label: &[u8]) -> Result<()> {
+        if label.len() > MAX_LABEL_LEN || label.contains(&0) {
+            return Err(Error::refused(
+                Errno::EINVAL,
+                format!("a label is at most {MAX_LABEL_LEN} bytes of text"),
+            ));
+        }
+        self.label = label.to_vec();
+        Ok(())
+    }
+}
+
+pub(crate) fn blocks_for_size(size: u64) -> Result<u64> {
+    let blocks = size / BLOCK_BYTES;
+    if (Geometry::MIN_BLOCKS..=Geometry::MAX_BLOCKS).contains(&blocks) {
+        Ok(blocks)
+    } else {
+        Err(Error::refused(
+            Errno::EINVAL,
+            format!("a volume of {size} bytes is impossible; give a size from 1 MiB to 1 PiB"),
+        ))
+    }
+}
+
+/// Fails if the device cannot hold a volume of this size.
+pub(super) fn ensure_fits(device: &dyn Device, geometry: Geometry) -> Result<()> {
+    match device.capacity() {
+        Some(capacity) if capacity < geometry.end().offset().0 => Err(Error::refused(
+            Errno::ENOSPC,
+            format!("the device holds only {capacity} bytes; give a smaller size"),
+        )),
+        _ => Ok(()),
+    }
+}
+
+impl Volume {
+    /// Overwrites whatever is on the device with an empty volume, and leaves that open for writing.
+    pub fn format(
+        device: Arc<dyn Device>,
+        blueprint: &Blueprint,
+        settings: Settings,
+    ) -> Result<Volume> {
+        let geometry =
+            blueprint.geometry.validate().map_err(|flaw| Error::refused(Errno::EINVAL, flaw.0))?;
+        ensure_fits(&*device, geometry)?;
+        device.shorten(0)?;
+        if blueprint.preallocated {
+            device.reserve(Offset(0), geometry.end().offset().0)?;
+        }
+        let superblock = Superblock {
+            compatible: 0,
+            read_only_compatible: 0,
+            uuid: blueprint.uuid,
+            hash_key: blueprint.hash_key,
+            label: blueprint.label.clone(),
+            geometry,
+            inode_limit: blueprint.inode_limit,
+            sequence: 0,
+            image_len: 0,
+            epoch: 0,
+            tail: JournalPos(0),
+            tail_link: 0,
+            in_use: true,
+            preallocated: blueprint.preallocated,
+        };
+        let volume =
+            Volume::new(Store::create(device, superblock, settings.cache_bytes)?, settings);
+        volume.disk.update(|txn| {
+            inodes::release_numbers(txn, InodeNo::FIRST, InodeNo::END - InodeNo::FIRST)?;
+            let mut root = Inode::new(
+                FileKind::Directory,
+                0o755,
+                blueprint.owner.uid,
+                blueprint.owner.gid,
+                volume.now(),
+            );
+            inodes::allocate(txn, &mut root, u64::MAX)?;
+            (root.links, root.parent) = (2, root.number);
+            txn.header_mut().root = root.number.0.into();
+            inodes::store(txn, &root)
+        })?;
+        volume.store().checkpoint()?;
+        volume.start_maintenance(settings)?;
+        Ok(volume)
+    }
+
+    /// Recovers from a crash if there was one: in memory only, unless `access` writes.
+    ///
+    /// With an access that tolerates damage, only the superblock is known to be sound, and orphans
+    /// are left as they are.
+    pub fn open(device: Arc<dyn Device>, access: Access, settings: Settings) -> Result<Volume> {
+        if device.len() == 0 {
+            return Err(Error::Unsupported(
+                "the file is empty; make an image in it with `satchel mkfs`".into(),
+            ));
+        }
+        let mut store = Store::open(device, access, settings.cache_bytes)?;
+        let loaded = store.load_header();
+        if access.tolerates_damage() {
+            loaded.or_else(|error| if error.is_corrupt() { Ok(()) } else { Err(error) })?;
+        } else {
+            ensure_whole(&store)?;
+            loaded?;
+            ensure_root(&store)?;
+        }
+        if access.writes() {
+            store.start_writing()?;
+        }
+        let volume = Volume::new(store, settings);
+        if access == Access::Write {
+            volume.finish_orphans();
+            volume.start_maintenance(settings)?;
+        }
+        Ok(volume)
+    }
+
+    fn new(store: Store, settings: Settings) -> Self {
+        Volume {
+            hash: NameHash::new(&store.opened().hash_key),
+            disk: Arc::new(Disk::new(store)),
+            pins: Default::default(),
+            data_locks: (0..DATA_LOCKS).map(|_| Default::default()).collect(),
+            reaping: Default::default(),
+            fixed_time: settings.fixed_time,
+            maintenance: Default::default(),
+        }
+    }
+
+    fn start_maintenance(&self, settings: Settings) -> Result<()> {
+        *self.maintenance.lock() = settings
+            .commit_interval
+            .map(|interval| Maintenance::start(self.disk.clone(), interval))
+            .transpose()?;
+        Ok(())
+    }
+
+    /// Fails if the image is a copy that was cut short.
+    pub fn ensure_whole(&self) -> Result<()> {
+        ensure_whole(self.store())
+    }
+
+    /// Makes everything durable and marks the image as closed; the volume is read-only afterwards.
+    /// Dropping a volume without this is like killing its process.
+    pub fn close(&self) -> Result<()> {
+        drop(self.maintenance.lock().take());
+        self.disk.close()
+    }
+}
+
+fn ensure_whole(store: &Store) -> Result<()> {
+    let have = store.device().len();
+    let needed = match store.device().capacity() {
+        Some(_) => store.geometry().end().offset().0,
+        // A copy made while the daemon closed the image may lack a tail that nothing uses.
+        None if have < store.recorded_len() && is_used_only_below(store, have) => have,
+        None => store.recorded_len(),
+    };
+    if have < needed {
+        return Err(Error::Unsupported(format!(
+            "the image is truncated: it has {have} of {needed} bytes; copy it again from its source"
+        )));
+    }
+    Ok(())
+}
+
+fn is_used_only_below(store: &Store, len: u64) -> bool {
+    let view = store.view();
+    view.header().used_blocks != 0 && tables::used_end(&view).is_ok_and(|end| end.offset().0 <= len)
+}
+
+fn ensure_root(store: &Store) -> Result<()> {
+    let view = store.view();
+    let number = view.header().root_inode();
+    let is_root = inodes::find(&view, number)?.is_some_and(|root| {
+        root.is_dir() && root.parent == number && root.parent_key == 0 && root.links > 0
+    });
+    Flaw::unless(is_root, "it is not the root directory").map_err(|flaw| flaw.at(number))
+}

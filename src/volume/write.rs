@@ -1,0 +1,254 @@
+//! Writing file data. It is never overwritten in place, so a crash leaves the old or the new.
+//!
+//! In a file's last block and in an inline file, the bytes past the end are always zero.
+
+use std::ops::Range;
+
+use nix::errno::Errno;
+
+use super::attributes::ensure_changeable;
+use super::read::{ReadPlan, ensure_file};
+use super::{Volume, extents, inodes};
+use crate::alloc::{Placement, Reserve, Staged, Txn};
+use crate::error::Result;
+use crate::format::{
+    BLOCK_BYTES, BLOCK_SIZE, Extent, FileBlock, INLINE_BYTES, Inode, InodeFlags, InodeNo,
+    MAX_FILE_SIZE, Timestamp,
+};
+use crate::store::Reader;
+
+/// What a change to a file's data does to its attributes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stamping {
+    /// False where the kernel keeps the times, and sends them later.
+    pub times: bool,
+    /// The setuid and setgid bits that the writer may not leave in place.
+    pub clear_permissions: u16,
+}
+
+impl Stamping {
+    pub const TIMES: Stamping = Stamping { times: true, clear_permissions: 0 };
+    pub const NONE: Stamping = Stamping { times: false, clear_permissions: 0 };
+
+    pub(super) fn apply(self, file: &mut Inode, now: Timestamp) {
+        file.permissions &= !self.clear_permissions;
+        if self.times {
+            (file.mtime, file.ctime) = (now, now);
+        }
+    }
+}
+
+pub(super) fn checked_end(offset: u64, len: u64) -> Result<u64> {
+    Ok(offset.checked_add(len).filter(|end| *end <= MAX_FILE_SIZE).ok_or(Errno::EFBIG)?)
+}
+
+pub(super) fn placement(reader: &impl Reader, file: &Inode, first: FileBlock) -> Result<Placement> {
+    let before = first
+        .0
+        .checked_sub(1)
+        .map(|block| extents::floor(reader, file, FileBlock(block)))
+        .transpose()?
+        .flatten();
+    let goal = before
+        .filter(|before| before.end() >= first)
+        .map(|before| before.run.start + (first - before.first));
+    Ok(Placement { file: file.number, first, goal, grown_to: file.blocks })
+}
+
+/// Loads a file within a transaction and makes it point to the data that was staged for it.
+pub(super) fn load_with(txn: &mut Txn<'_>, file: InodeNo, staged: &[Extent]) -> Result<Inode> {
+    let mut file = inodes::load(txn, file)?;
+    if file.is_inline() && !staged.is_empty() {
+        file.flags.remove(InodeFlags::INLINE);
+        file.content.fill(0);
+    }
+    staged.iter().try_for_each(|extent| extents::replace(txn, &mut file, *extent))?;
+    Ok(file)
+}
+
+impl Volume {
+    /// The most bytes that a write at `offset` changes in one transaction.
+    pub fn largest_write_at(&self, offset: u64) -> usize {
+        (Reserve::of(self.store().geometry()).largest_write() * BLOCK_BYTES - offset % BLOCK_BYTES)
+            as usize
+    }
+
+    /// Writes all of `data`. Each [`Volume::largest_write_at`] of it takes effect whole or not at all.
+    pub fn write(
+        &self,
+        file: InodeNo,
+        mut offset: u64,
+        mut data: &[u8],
+        stamping: Stamping,
+    ) -> Result<()> {
+        checked_end(offset, data.len() as u64)?;
+        let _data = self.data_lock(file).write();
+        loop {
+            let len = self.largest_write_at(offset).min(data.len());
+            let part;
+            (part, data) = data.split_at(len);
+            self.write_locked(file, offset, part, stamping)?;
+            offset += len as u64;
+            if data.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Loads a file whose data is about to change. The caller holds its data lock.
+    pub(super) fn prepare_to_change(&self, file: InodeNo) -> Result<Inode> {
+        let inode = self.inode(file)?;
+        ensure_file(&inode)?;
+        self.store().ensure_writable()?;
+        ensure_changeable(&inode)?;
+        if inode.flags.contains(InodeFlags::TRUNCATING) {
+            self.finish_truncation(file)
+        } else {
+            Ok(inode)
+        }
+    }
+
+    pub(super) fn write_locked(
+        &self,
+        file: InodeNo,
+        offset: u64,
+        data: &[u8],
+        stamping: Stamping,
+    ) -> Result<()> {
+        let file = self.prepare_to_change(file)?;
+        if data.is_empty() {
+            return Ok(());
+        }
+        if file.flags.contains(InodeFlags::APPEND_ONLY) {
+            // The kernel writes whole pages back, so an append arrives with old bytes before it.
+            let mut scratch = Vec::new();
+            if !data.starts_with(self.read_locked(file.number, offset, data.len(), &mut scratch)?.1)
+            {
+                return Err(Errno::EPERM.into());
+            }
+        }
+        let end = offset + data.len() as u64;
+        let stays_inline = end <= INLINE_BYTES as u64
+            && (file.is_inline()
+                || file.size == 0
+                    && extents::first_in(&self.view(), &file, FileBlock(0), FileBlock::END)?
+                        .is_none());
+        let mut staged = self.disk.stage();
+        if !stays_inline {
+            if offset >= BLOCK_BYTES {
+                self.stage_inline_data(&mut staged, &file)?;
+            }
+            self.stage_bytes(&mut staged, &file, offset, data)?;
+        }
+        let now = self.now();
+        staged.commit(|txn, staged| {
+            let mut file = load_with(txn, file.number, staged)?;
+            if stays_inline {
+                txn.use_reserve();
+                if !file.is_inline() {
+                    file.flags.insert(InodeFlags::INLINE);
+                    file.content.fill(0);
+                }
+                file.content[offset as usize..end as usize].copy_from_slice(data);
+            }
+            file.size = file.size.max(end);
+            stamping.apply(&mut file, now);
+            inodes::store(txn, &file)
+        })
+    }
+
+    /// Stages the blocks that `data` touches, filled up with what they hold now.
+    fn stage_bytes(
+        &self,
+        staged: &mut Staged<'_>,
+        file: &Inode,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<()> {
+        let end = offset + data.len() as u64;
+        let (first, end_block) = (FileBlock::containing(offset), FileBlock::at_or_after(end));
+        if first.offset() == offset && end_block.offset() == end {
+            return self.stage_blocks(staged, file, first, data);
+        }
+        let mut blocks = vec![0; (end_block - first) as usize * BLOCK_SIZE];
+        let keeps_head = first.offset() < offset && first.offset() < file.size;
+        if keeps_head {
+            self.read_block(file, first, &mut blocks[..BLOCK_SIZE])?;
+        }
+        let last = FileBlock(end_block.0 - 1);
+        if end < end_block.offset() && end < file.size && !(keeps_head && last == first) {
+            self.read_block(file, last, &mut blocks[(last - first) as usize * BLOCK_SIZE..])?;
+        }
+        blocks[(offset - first.offset()) as usize..][..data.len()].copy_from_slice(data);
+        self.stage_blocks(staged, file, first, &blocks)
+    }
+
+    /// Unwritten space is filled where it is, so that writing to it needs no room.
+    fn stage_blocks(
+        &self,
+        staged: &mut Staged<'_>,
+        file: &Inode,
+        first: FileBlock,
+        blocks: &[u8],
+    ) -> Result<()> {
+        let end = first + (blocks.len() / BLOCK_SIZE) as u64;
+        let (present, mut place) = {
+            let view = self.view();
+            (extents::within(&view, file, first, end, usize::MAX)?, placement(&view, file, first)?)
+        };
+        if present.last().is_some_and(|extent| extent.end() == end) {
+            place.grown_to = 0;
+        }
+        let part = |from: FileBlock, to: FileBlock| {
+            &blocks[(from - first) as usize * BLOCK_SIZE..(to - first) as usize * BLOCK_SIZE]
+        };
+        for unwritten in present.iter().filter(|extent| extent.unwritten) {
+            staged.write(place, part(place.first, unwritten.first))?;
+            staged.write_to(
+                unwritten.first,
+                unwritten.run,
+                part(unwritten.first, unwritten.end()),
+            )?;
+            (place.first, place.goal) = (unwritten.end(), Some(unwritten.run.end()));
+        }
+        staged.write(place, part(place.first, end))
+    }
+
+    fn read_block(&self, file: &Inode, block: FileBlock, into: &mut [u8]) -> Result<()> {
+        let plan = ReadPlan::new(&self.view(), file, block, block + 1)?;
+        plan.read(self, into)
+    }
+
+    /// Stages a block for the data of an inline file, which then stops being one.
+    pub(super) fn stage_inline_data(&self, staged: &mut Staged<'_>, file: &Inode) -> Result<()> {
+        if file.is_inline() {
+            self.stage_bytes(staged, file, 0, &file.content[..file.size as usize])
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Stages zeros over a range within one block, unless it reads as zeros anyway.
+    pub(super) fn stage_zeros(
+        &self,
+        staged: &mut Staged<'_>,
+        file: &Inode,
+        range: Range<u64>,
+    ) -> Result<()> {
+        if range.is_empty() || range.start >= file.size {
+            return Ok(());
+        }
+        let block = FileBlock::containing(range.start);
+        if extents::first_in(&self.view(), file, block, block + 1)?
+            .is_none_or(|extent| extent.unwritten)
+        {
+            return Ok(());
+        }
+        self.stage_bytes(
+            staged,
+            file,
+            range.start,
+            &[0; BLOCK_SIZE][..(range.end - range.start) as usize],
+        )
+    }
+}
