@@ -1,1 +1,3 @@
-//! The volume against a model, under power loss, faults and concurrency.
+//! Trials of the whole library: against a model, under power loss, and on failing devices.
+
+pub(crate) mod power;
