@@ -1,1 +1,129 @@
-//! Verification and repair, with their own reading of the invariants.
+//! Verifying an image, and repairing it.
+//!
+//! The checker has its own walk of the trees and its own reading of the invariants, so that a
+//! mistake in the volume is not repeated here. It shares the decoders and the journal's replay.
+//! Its time and memory follow what is in use, and never the size of the volume.
+
+mod census;
+mod claims;
+mod data;
+mod fault;
+mod inode;
+mod names;
+mod paths;
+mod report;
+#[cfg(any(test, fuzzing))]
+mod sample;
+mod space;
+mod strays;
+mod survey;
+mod table;
+#[cfg(test)]
+mod tests;
+mod walk;
+
+use std::sync::Arc;
+
+use self::fault::{HEADER, Remedy, Subject};
+use self::paths::Paths;
+pub(crate) use self::report::{Finding, Report};
+use self::strays::Strays;
+use self::survey::Survey;
+use crate::device::Device;
+use crate::error::Result;
+use crate::format::Run;
+use crate::store::Access;
+use crate::volume::{Settings, Volume};
+
+/// Each pass reads a block once, so a larger cache would gain nothing.
+const CACHE_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct CheckOptions {
+    /// Also verify the contents of all files.
+    pub data: bool,
+}
+
+/// Told how the work is going.
+pub(crate) trait Watcher {
+    /// A new pass starts, which will take this many steps.
+    fn begin(&self, _pass: &'static str, _steps: u64) {}
+    fn advance(&self, _steps: u64) {}
+}
+
+impl Watcher for () {}
+
+/// Writes nothing. Fails only if there is no whole image to check, or the host cannot read it.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn check(device: Arc<dyn Device>, options: &CheckOptions) -> Result<Report> {
+    check_watched(device, options, &())
+}
+
+/// Writes nothing. Fails only if there is no whole image to check, or the host cannot read it.
+pub(crate) fn check_watched(
+    device: Arc<dyn Device>,
+    options: &CheckOptions,
+    watcher: &dyn Watcher,
+) -> Result<Report> {
+    examine(device, options, watcher).map(|examined| examined.report)
+}
+
+struct Examined {
+    report: Report,
+    strays: Strays,
+    rotten: Vec<Run>,
+}
+
+fn open(device: Arc<dyn Device>, access: Access) -> Result<Volume> {
+    let settings = Settings { cache_bytes: CACHE_BYTES, commit_interval: None, fixed_time: None };
+    Volume::open(device, access, settings)
+}
+
+fn examine(
+    device: Arc<dyn Device>,
+    options: &CheckOptions,
+    watcher: &dyn Watcher,
+) -> Result<Examined> {
+    let volume = open(device, Access::Inspect)?;
+    volume.ensure_whole()?;
+    let (no_strays, mut strays) = (Strays::default(), Strays::default());
+    let mut survey = Survey::of_metadata(&volume, &no_strays, watcher)?;
+    if survey.faults.0.iter().any(|fault| fault.remedy != Remedy::Reopen) {
+        strays = Strays::scan(&survey.source, &survey.segments, watcher)?;
+        if !strays.is_empty() {
+            drop(survey);
+            survey = Survey::of_metadata(&volume, &strays, watcher)?;
+        }
+    }
+    let rotten = if options.data { survey.find_rotten_blocks()? } else { Vec::new() };
+    survey.conclude(rotten.clone())?;
+    let report = report(&survey)?;
+    Ok(Examined { report, strays, rotten })
+}
+
+fn report(survey: &Survey<'_>) -> Result<Report> {
+    let faults = &survey.faults.0;
+    let paths = Paths::find(survey, faults.iter().map(|fault| &fault.subject))?;
+    let mut problems: Vec<Finding> = Vec::new();
+    for (index, fault) in faults.iter().enumerate() {
+        let earlier = &faults[..index];
+        let is_repeated = earlier
+            .last()
+            .is_some_and(|last| (&last.subject, &last.what) == (&fault.subject, &fault.what));
+        // A lost header is wrong in all that it says.
+        let is_implied = survey.is_header_lost
+            && fault.subject == Subject::structure(HEADER)
+            && earlier.iter().any(|other| other.subject == fault.subject);
+        if !is_repeated && !is_implied {
+            problems.push(paths.finding(&fault.subject, &fault.what));
+        }
+    }
+    Ok(Report {
+        problems,
+        inodes: survey.census.inodes,
+        directories: survey.census.directories.len() as u64,
+        used_blocks: survey.used_blocks(),
+        orphans: survey.census.orphans.len() as u64,
+        has_journal: survey.source.volume.store().opened().in_use,
+    })
+}
