@@ -91,7 +91,7 @@ impl Writer<'_> {
 impl Disk {
     /// One round of trimming beside other work. A block is punched in the round after its release,
     /// so one that is reused at once costs nothing.
-    pub(super) fn trim_round(&self) -> Result<()> {
+    pub fn trim_round(&self) -> Result<()> {
         while self.writer().trim(RUNS_PER_TURN, |run| run.len >= WORTHWHILE_BLOCKS)?
             == RUNS_PER_TURN
         {}

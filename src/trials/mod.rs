@@ -1,3 +1,42 @@
 //! Trials of the whole library: against a model, under power loss, and on failing devices.
+//!
+//! A [`rig::Rig`] runs each [`op::Op`] on a volume and on the [`model::Model`], and compares the two
+//! as [`picture::Picture`]s. The modules of the second group hold the tests.
 
+mod content;
+mod faults;
+mod generate;
+mod history;
+mod model;
+mod op;
+mod picture;
 pub(crate) mod power;
+mod rig;
+
+mod agreement;
+mod crashes;
+
+/// A trial's failure is a value, so that some tests can demand one.
+type Verdict<T = ()> = Result<T, Box<dyn std::error::Error>>;
+
+/// Makes a [`Verdict`] fail with a message unless a condition holds.
+macro_rules! ensure {
+    ($holds:expr, $($message:tt)+) => {
+        if !$holds {
+            return Err(format!($($message)+).into());
+        }
+    };
+}
+use ensure;
+
+/// A number from the environment, by which `make torture` scales a test up.
+fn scale(variable: &str, default: u64) -> u64 {
+    std::env::var(variable).map_or(default, |value| value.parse().expect("a whole number"))
+}
+
+/// Bytes that depend on `seed` alone.
+fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}

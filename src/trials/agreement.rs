@@ -1,0 +1,102 @@
+//! Random operations give the same results and the same state as in the model.
+
+use fastrand::Rng;
+
+use super::generate::Profile;
+use super::op::Op;
+use super::picture::data_ranges;
+use super::rig::{Rig, SETTINGS};
+use super::{Verdict, ensure, scale};
+use crate::format::{BLOCK_BYTES, FileBlock, FileKind, Geometry};
+use crate::volume::Settings;
+
+const ORDINARY: Profile = Profile {
+    paths: 30,
+    file_blocks: 12,
+    write_blocks: 6,
+    xattr_bytes: 65536,
+    upkeep: 5,
+    one_step: false,
+};
+
+/// Seeks find all data and skip every hole, and reads at any offset give the model's bytes.
+fn ensure_files_agree(rig: &Rig, rng: &mut Rng) -> Verdict {
+    for (path, node) in rig.model.paths().iter().filter(|it| it.1.kind == FileKind::File) {
+        let (file, content) = (rig.subject.find(path)?, &node.content);
+        let ranges = data_ranges(rig.volume(), &file)?;
+        for (block, _) in content.nonzero_blocks() {
+            let is_found = ranges.iter().any(|range| range.contains(&block.offset()));
+            ensure!(is_found, "{path}: seeks skip block {block}");
+        }
+        for offset in ranges.into_iter().flat_map(|range| range.step_by(BLOCK_BYTES as usize)) {
+            let is_data = content.may_have_data(FileBlock::containing(offset));
+            ensure!(is_data, "{path}: seeks miss the hole at {offset}");
+        }
+        let (offset, len) = (rng.u64(..content.size + 100), rng.u64(..20_000));
+        let expected = content.read(offset..(offset + len).min(content.size).max(offset));
+        let mut scratch = vec![0xee; 8192];
+        let (_, found) = rig.volume().read(file.number, offset, len as usize, &mut scratch)?;
+        ensure!(found == expected, "{path}: wrong bytes at {offset}+{len}");
+    }
+    Ok(())
+}
+
+/// Returns how many operations met a full volume.
+fn run_sequence(seed: u64, blocks: u64, profile: Profile, ops: usize) -> Verdict<u64> {
+    let mut rng = Rng::with_seed(seed);
+    let cache_bytes = [0, 1 << 26][rng.usize(..2)];
+    let mut rig = Rig::format(Geometry::for_volume(blocks), Settings { cache_bytes, ..SETTINGS })?;
+    let mut refusals = 0;
+    for step in 0..ops {
+        let op = profile.next_op(&mut rng, &rig.model);
+        let at = |error| format!("seed {seed}, step {step}, {op:?}: {error}");
+        let room = rig.volume().usage().available_blocks;
+        if let Some(error) = rig.run(&op).map_err(at)? {
+            let is_deletion = matches!(op, Op::Unlink(_) | Op::RemoveDir(_) | Op::RemoveXattr(..));
+            ensure!(room < 64 && !is_deletion, "{}, with {room} blocks free", at(error.into()));
+            refusals += 1;
+        }
+        if rng.usize(..profile.paths.max(10)) < 3 {
+            rig.ensure_agreement().and_then(|()| ensure_files_agree(&rig, &mut rng)).map_err(at)?;
+        }
+        if rng.u8(..50) == 0 {
+            if rng.bool() {
+                rig.close()?;
+            }
+            rig.ensure_copy_agrees().map_err(at)?;
+            rig.reopen()?;
+        }
+    }
+    let ended = rig.ensure_copy_agrees().and_then(|()| rig.ensure_no_leaks());
+    ended.map(|()| refusals).map_err(|error| format!("seed {seed}: {error}").into())
+}
+
+fn run_sequences(count: u64, blocks: u64, profile: Profile, ops: usize) -> u64 {
+    let seeds = 0..count * scale("SATCHEL_MODEL_ROUNDS", 1);
+    seeds
+        .map(|seed| run_sequence(seed, blocks, profile, ops).unwrap_or_else(|why| panic!("{why}")))
+        .sum()
+}
+
+#[test]
+fn ordinary_work_matches_the_model() {
+    assert_eq!(run_sequences(20, 1 << 28, ORDINARY, 600), 0);
+}
+
+#[test]
+fn large_directories_match_the_model() {
+    let profile = Profile { paths: 400, file_blocks: 2, write_blocks: 1, ..ORDINARY };
+    assert_eq!(run_sequences(1, 1 << 16, Profile { xattr_bytes: 2000, ..profile }, 4000), 0);
+}
+
+#[test]
+fn fragmented_files_match_the_model() {
+    let profile = Profile { paths: 3, file_blocks: 500, write_blocks: 2, ..ORDINARY };
+    run_sequences(3, 6000, profile, 1000);
+}
+
+#[test]
+fn work_on_a_volume_that_keeps_filling_up_matches_the_model() {
+    let profile = Profile { file_blocks: 30, write_blocks: 16, ..ORDINARY };
+    assert!(run_sequences(12, Geometry::MIN_BLOCKS, profile, 800) > 100);
+}

@@ -1,0 +1,258 @@
+//! Power loss at every moment leaves a clean image, in a state that the volume really had and no
+//! older than the last sync. Recovery is crashed too, and work goes on after it.
+
+use fastrand::Rng;
+
+use super::generate::Profile;
+use super::history::{Crash, History};
+use super::model::Model;
+use super::op::{Data, Op};
+use super::power::Recorder;
+use super::rig::{Rig, SETTINGS, examine};
+use super::{Verdict, scale};
+use crate::device::Barrier;
+use crate::format::{FileKind, Geometry};
+use crate::volume::{AttrChange, Fallocate, RenameMode, XattrMode};
+
+pub(super) const SMALL: Profile = Profile {
+    paths: 8,
+    file_blocks: 6,
+    write_blocks: 3,
+    xattr_bytes: 2500,
+    upkeep: 15,
+    one_step: true,
+};
+/// How many crashes in a row a trial goes through.
+const MOST_CRASHES: u32 = 3;
+
+/// A kind of flush that the code is made to go without.
+#[derive(Clone, Copy, Debug)]
+enum Omission {
+    AtWork(Barrier),
+    InRecovery(Barrier),
+}
+
+pub(super) struct Simulation {
+    rng: Rng,
+    profile: Profile,
+    /// Images drawn at each moment.
+    draws: u32,
+    /// One image in this many is recovered, worked on and crashed again.
+    resume_one_in: u32,
+    omission: Option<Omission>,
+    /// Distinct images that passed, by the number of crashes behind them.
+    passed: [u64; MOST_CRASHES as usize],
+}
+
+impl Simulation {
+    pub fn new(seed: u64) -> Self {
+        let (rng, passed) = (Rng::with_seed(seed), Default::default());
+        Simulation { rng, profile: SMALL, draws: 2, resume_one_in: 100, omission: None, passed }
+    }
+
+    pub fn states(&self) -> u64 {
+        self.passed.iter().sum()
+    }
+
+    fn ignore(&self, recorder: &Recorder, recovering: bool) {
+        recorder.ignore(match self.omission {
+            Some(Omission::AtWork(barrier)) if !recovering => Some(barrier),
+            Some(Omission::InRecovery(barrier)) if recovering => Some(barrier),
+            _ => None,
+        });
+    }
+
+    fn open(&self, recorder: Recorder, model: &Model, history: History) -> Verdict<Rig> {
+        self.ignore(&recorder, true);
+        let rig = Rig::open(recorder, model, history)?;
+        self.ignore(&rig.device.recorder, false);
+        Ok(rig)
+    }
+
+    /// A rig whose recording starts from what `prepared` holds now.
+    pub fn start(&self, prepared: &Rig) -> Verdict<Rig> {
+        let mut history = History::default();
+        history.push(&prepared.model, 0);
+        self.open(Recorder::new(prepared.device.recorder.live().clone()), &prepared.model, history)
+    }
+
+    fn work(&mut self, rig: &mut Rig, ops: usize) -> Verdict {
+        for _ in 0..ops {
+            rig.run(&self.profile.next_op(&mut self.rng, &rig.model))?;
+            if self.rng.u8(..60) == 0 {
+                if self.rng.bool() {
+                    rig.close()?;
+                }
+                self.ignore(&rig.device.recorder, true);
+                rig.reopen()?;
+                self.ignore(&rig.device.recorder, false);
+            }
+        }
+        Ok(())
+    }
+
+    /// Crashes a finished recording at each of its moments.
+    pub fn crash(&mut self, rig: &Rig, crashes_before: u32) -> Verdict {
+        let history = rig.history.as_ref().expect("the rig was opened with a history");
+        rig.device.recorder.for_each_moment(|moment| {
+            let position = moment.position;
+            let at = |error| format!("crash {} at {position}: {error}", crashes_before + 1).into();
+            for _ in 0..self.draws {
+                if let Some(image) = moment.lose_power(&mut self.rng) {
+                    let recorder = Recorder::new(image);
+                    self.judge(recorder, Crash::PowerLoss, history, position, crashes_before)
+                        .map_err(at)?;
+                    self.passed[crashes_before as usize] += 1;
+                }
+            }
+            if self.resumes(crashes_before) {
+                self.judge(moment.kill(), Crash::Kill, history, position, crashes_before)
+                    .map_err(at)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn resumes(&mut self, crashes_before: u32) -> bool {
+        crashes_before + 1 < MOST_CRASHES && self.rng.u32(..self.resume_one_in) == 0
+    }
+
+    fn judge(
+        &mut self,
+        left: Recorder,
+        crash: Crash,
+        history: &History,
+        position: usize,
+        crashes_before: u32,
+    ) -> Verdict {
+        let model = history.identify(&examine(left.live())?, crash, position)?;
+        if crash == Crash::PowerLoss && !self.resumes(crashes_before) {
+            return Ok(());
+        }
+        let mut rig = self.open(left, model, history.resumed(position))?;
+        rig.ensure_agreement()?;
+        self.work(&mut rig, 4)?;
+        self.crash(&rig, crashes_before + 1)
+    }
+
+    /// A long random sequence, on a journal so small that it wraps and checkpoints all the time.
+    fn random_trial(&mut self, ops: usize) -> Verdict {
+        let journal_blocks = [4, 4, 6, 16][self.rng.usize(..4)];
+        let (total_blocks, file_blocks) = [(256, 6), (256, 24), (400, 6)][self.rng.usize(..3)];
+        self.profile = Profile { file_blocks, upkeep: self.rng.u8(2..25), ..SMALL };
+        let mut prepared = Rig::format(Geometry { total_blocks, journal_blocks }, SETTINGS)?;
+        if self.rng.u8(..4) == 0 {
+            // Unwritten space fills the volume without making each image slow to read.
+            let len = (prepared.volume().usage().available_blocks - 20) * 4096;
+            let mode = Fallocate::Allocate { keep_size: true };
+            prepared.run_all(&[
+                create("ballast"),
+                Op::Fallocate("ballast".into(), 1 << 30, len, mode),
+            ])?;
+        }
+        let mut rig = self.start(&prepared)?;
+        self.work(&mut rig, ops)?;
+        rig.close()?;
+        self.crash(&rig, 0)
+    }
+}
+
+pub(super) fn create(path: &str) -> Op {
+    Op::Create(path.into(), FileKind::File, 0o644)
+}
+
+pub(super) fn write(path: &str, offset: u64, seed: u64, len: usize) -> Op {
+    Op::Write(path.into(), offset, Data { seed, len })
+}
+
+pub(super) fn truncate(path: &str, size: u64) -> Op {
+    Op::SetAttributes(path.into(), AttrChange { size: Some(size), ..Default::default() })
+}
+
+/// Most of these succeed in any order. `seed` makes each write differ from those before it.
+fn small_set(seed: u64) -> Vec<Op> {
+    let (a, b) = (|| "a".to_owned(), || "d/b".to_owned());
+    vec![
+        write("a", 4000, seed, 200),
+        Op::Unlink(a()),
+        Op::Sync,
+        write("d/b", 4096, seed, 8192),
+        Op::Rename { from: a(), to: b(), mode: RenameMode::Replace, whiteout: false },
+        Op::Tidy,
+        truncate("a", 100),
+        Op::Copy { from: (a(), 0), to: (b(), 0), len: 8192, one_step: true },
+        create("a"),
+        Op::Link(b(), "c".into()),
+        Op::Fallocate(b(), 0, 3 * 4096, Fallocate::ZeroRange { keep_size: false }),
+        Op::SetXattr(b(), "user.x".into(), Data { seed, len: 1500 }, XattrMode::Set),
+        Op::Open(a(), seed as usize % 3),
+        Op::Checkpoint,
+    ]
+}
+
+/// Every sequence of `length` of the first `choices` operations, and with that every shorter one.
+fn crash_all_sequences(choices: usize, length: u32) -> Verdict<u64> {
+    let mut prepared = Rig::format(Geometry { total_blocks: 256, journal_blocks: 4 }, SETTINGS)?;
+    let directory = Op::Create("d".into(), FileKind::Directory, 0o755);
+    prepared.run_all(&[directory, create("a"), write("a", 0, 7, 9000), create("d/b")])?;
+    prepared.run_all(&[write("d/b", 0, 8, 50)])?;
+    prepared.close()?;
+    let mut simulation = Simulation::new(0);
+    for number in 0..choices.pow(length) {
+        let pick = |place: u32| {
+            small_set(u64::from(place) + 1).swap_remove(number / choices.pow(place) % choices)
+        };
+        let ops: Vec<Op> = (0..length).map(pick).collect();
+        let mut rig = simulation.start(&prepared)?;
+        rig.run_all(&ops)?;
+        simulation.crash(&rig, 0).map_err(|error| format!("{ops:?}: {error}"))?;
+    }
+    Ok(simulation.states())
+}
+
+#[test]
+fn every_short_sequence_survives_power_loss() {
+    let all = small_set(0).len();
+    let choices = scale("SATCHEL_CRASH_CHOICES", 5).min(all as u64) as usize;
+    let states = [(all, 2), (choices, 3)].map(|(choices, length)| {
+        crash_all_sequences(choices, length).unwrap_or_else(|why| panic!("{why}"))
+    });
+    println!("{} crash states of short sequences passed", states.iter().sum::<u64>());
+}
+
+#[test]
+fn long_random_sequences_survive_power_loss() {
+    let wanted = scale("SATCHEL_CRASH_STATES", 6000);
+    let (mut seed, mut passed) = (scale("SATCHEL_CRASH_SEED", 0), [0; MOST_CRASHES as usize]);
+    while passed.iter().sum::<u64>() < wanted {
+        let mut simulation = Simulation::new(seed);
+        simulation.random_trial(150).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
+        passed.iter_mut().zip(simulation.passed).for_each(|(sum, count)| *sum += count);
+        seed += 1;
+        if seed % 50 == 0 {
+            println!("{} crash states so far", passed.iter().sum::<u64>());
+        }
+    }
+    println!(
+        "{} crash states passed; after 1, 2, 3 crashes: {passed:?}",
+        passed.iter().sum::<u64>()
+    );
+    assert!(passed.iter().all(|count| *count > 0), "recovery was never crashed");
+}
+
+#[test]
+fn the_simulator_notices_each_missing_flush() {
+    use Barrier::*;
+    let at_work = [Commit, BeforeHomes, AfterHomes, Superblock].map(Omission::AtWork);
+    let in_recovery = [BeforeHomes, AfterHomes, Superblock].map(Omission::InRecovery);
+    for omission in at_work.into_iter().chain(in_recovery) {
+        let trial = |seed, omission| {
+            Simulation { omission, resume_one_in: 30, ..Simulation::new(seed) }.random_trial(25)
+        };
+        let (seed, why) = (0..100)
+            .find_map(|seed| Some((seed, trial(seed, Some(omission)).err()?)))
+            .unwrap_or_else(|| panic!("nothing broke without {omission:?}"));
+        println!("without {omission:?}, seed {seed}: {why:.200}", why = why.to_string());
+        trial(seed, None).unwrap_or_else(|why| panic!("seed {seed} fails as it is: {why}"));
+    }
+}
