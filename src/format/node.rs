@@ -183,8 +183,12 @@ impl NodeMut<'_> {
         if node.len() * OFFSET + usize::from(node.header().heap.get()) + item_size(value)
             > node.capacity()
         {
+            // Not by `fill`: the first item's key must stay, as the new one may go before it.
             let scattered = self.0.to_vec();
-            self.fill(Node(&scattered).level(), Node(&scattered).items());
+            self.fill(Node(&scattered).level(), []);
+            for (index, (key, value)) in Node(&scattered).items().enumerate() {
+                self.place(index, key, value);
+            }
         }
         self.place(index, key, value);
         true
