@@ -96,7 +96,7 @@ impl Simulation {
         let history = rig.history.as_ref().expect("the rig was opened with a history");
         rig.device.recorder.for_each_moment(|moment| {
             let position = moment.position;
-            let at = |error| format!("crash {} at {position}: {error}", crashes_before + 1).into();
+            let at = |error| format!("crash {} at {position}: {error}", crashes_before + 1);
             for _ in 0..self.draws {
                 if let Some(image) = moment.lose_power(&mut self.rng) {
                     let recorder = Recorder::new(image);
@@ -247,7 +247,7 @@ fn the_simulator_notices_each_missing_flush() {
     let in_recovery = [BeforeHomes, AfterHomes, Superblock].map(Omission::InRecovery);
     for omission in at_work.into_iter().chain(in_recovery) {
         let trial = |seed, omission| {
-            Simulation { omission, resume_one_in: 30, ..Simulation::new(seed) }.random_trial(25)
+            Simulation { omission, resume_one_in: 50, ..Simulation::new(seed) }.random_trial(100)
         };
         let (seed, why) = (0..100)
             .find_map(|seed| Some((seed, trial(seed, Some(omission)).err()?)))

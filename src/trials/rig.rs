@@ -108,7 +108,7 @@ impl Rig {
 
     fn note_state(&mut self, from: usize) {
         if let Some(history) = &mut self.history {
-            history.push(&self.model, from);
+            history.push(&self.model, from.min(self.device.recorder.position()));
         }
     }
 
