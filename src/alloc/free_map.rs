@@ -29,7 +29,6 @@ pub(super) struct FreeMap {
     /// For each size class, no run of that size starts before this.
     pub hints: [BlockNo; SIZE_CLASSES],
     pub windows: Windows,
-    pub ceiling: Option<BlockNo>,
 }
 
 #[derive(Default)]

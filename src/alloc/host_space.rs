@@ -79,9 +79,12 @@ impl Writer<'_> {
     fn settle(&mut self, closing: bool) -> Result<()> {
         let store = &self.disk.store;
         self.free_map.close_windows(|_| true);
-        let may_shorten = !store.opened().preallocated && self.disk.stagers.load(SeqCst) == 0;
-        // With damaged tables there is no telling where the volume ends.
-        let end = may_shorten.then(|| tables::used_end(&store.view()).ok()).flatten();
+        let end = match self.disk.stagers.load(SeqCst) {
+            _ if store.opened().preallocated => Some(store.geometry().end()),
+            // With damaged tables there is no telling where the volume ends.
+            0 => tables::used_end(&store.view()).ok(),
+            _ => None,
+        };
         store.settle(end, closing)?;
         self.free_map.release_ripe(store);
         Ok(())

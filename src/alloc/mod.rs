@@ -22,8 +22,9 @@ pub(crate) use self::maintenance::Maintenance;
 pub(crate) use self::policy::Placement;
 pub(crate) use self::staging::Staged;
 pub(crate) use self::txn::Txn;
+use self::windows::Window;
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, Geometry, InodeNo};
+use crate::format::{BlockNo, FileBlock, Geometry, InodeNo, Run};
 use crate::store::{CommitError, Reader, Store};
 
 /// A store whose transactions can allocate.
@@ -160,13 +161,43 @@ impl Writer<'_> {
     pub fn reclaim(&mut self) -> Result<()> {
         self.disk.store.checkpoint()?;
         self.free_map.release_ripe(&self.disk.store);
+        self.close_windows();
         Ok(())
     }
 
-    /// Keeps allocations below `ceiling` until it is lifted with `None`.
-    pub fn set_ceiling(&mut self, ceiling: Option<BlockNo>) {
+    /// Replaces `file`'s windows with one for its first blocks: the lowest free run of
+    /// `least..=most` blocks, if that lies before `limit`.
+    pub fn open_window(
+        &mut self,
+        file: InodeNo,
+        least: u64,
+        most: u64,
+        limit: BlockNo,
+    ) -> Result<Option<Run>> {
+        self.free_map.close_windows(|window| window.owner.is_none_or(|owner| owner == file));
+        let lowest = self.free_map.lowest(&self.disk.store.view(), least, most)?;
+        let run = lowest
+            .and_then(|run| run.intersection(Run::between(BlockNo(0), limit)))
+            .filter(|run| run.len >= least);
+        self.free_map.windows.0.extend(run.map(|run| Window {
+            owner: Some(file),
+            first: FileBlock(0),
+            run,
+            active: true,
+        }));
+        Ok(run)
+    }
+
+    pub fn has_free_block_before(&mut self, limit: BlockNo) -> Result<bool> {
+        self.close_windows();
+        Ok(self
+            .free_map
+            .lowest(&self.disk.store.view(), 1, 1)?
+            .is_some_and(|run| run.start < limit))
+    }
+
+    pub fn close_windows(&mut self) {
         self.free_map.close_windows(|_| true);
-        self.free_map.ceiling = ceiling;
     }
 
     /// Gives up the room that was kept for a file to grow into.

@@ -155,13 +155,10 @@ impl FreeMap {
     }
 
     /// The lowest run of at least `least` blocks outside all windows, cut to `most`.
-    fn lowest(&mut self, reader: &impl Reader, least: u64, most: u64) -> Result<Option<Run>> {
+    pub fn lowest(&mut self, reader: &impl Reader, least: u64, most: u64) -> Result<Option<Run>> {
         let (geometry, class) = (reader.geometry(), size_class(least));
         let from = self.hints[class];
         for group in (geometry.locate(from).0.0..geometry.group_count()).map(GroupNo) {
-            if self.ceiling.is_some_and(|ceiling| geometry.group_start(group) >= ceiling) {
-                break;
-            }
             match self.search_group(reader, group, from, least, most) {
                 Ok(Some(run)) => {
                     self.hints[class] = run.start;
@@ -175,9 +172,7 @@ impl FreeMap {
                 Err(error) => return Err(error),
             }
         }
-        if self.ceiling.is_none() {
-            self.hints[class] = geometry.end();
-        }
+        self.hints[class] = geometry.end();
         Ok(None)
     }
 
@@ -198,7 +193,7 @@ impl FreeMap {
         if self.group(group).longest.is_some_and(|longest| longest < least) {
             return Ok(None);
         }
-        let mut saw_all = from <= usable.start && self.ceiling.is_none();
+        let mut saw_all = from <= usable.start;
         let (mut at, mut longest) = (from.max(usable.start), 0);
         while at < usable.end()
             && let Some(skipped) = self.load(reader, group)?[(at - base) as usize..].first_zero()
@@ -225,7 +220,6 @@ impl FreeMap {
     fn free_at(&mut self, reader: &impl Reader, start: BlockNo, most: u64) -> Result<Option<Run>> {
         let geometry = reader.geometry();
         let (group, bit) = geometry.locate(start);
-        let most = most.min(self.ceiling.map_or(most, |ceiling| ceiling.0.saturating_sub(start.0)));
         let Some(run) = geometry
             .usable(group)
             .intersection(Run::new(start, most))

@@ -18,6 +18,12 @@ impl Timestamp {
         (nanos < NANOS_PER_SECOND).then_some(Timestamp { seconds, nanos })
     }
 
+    /// One nanosecond later.
+    pub fn next(self) -> Self {
+        Self::new(self.seconds, self.nanos + 1)
+            .unwrap_or(Timestamp { seconds: self.seconds.saturating_add(1), nanos: 0 })
+    }
+
     /// Reads the coarse clock that the kernel stamps cached writes with. A finer one would let a
     /// file's creation appear later than its first write.
     pub fn now() -> Self {

@@ -10,6 +10,8 @@
 
 mod acl;
 mod attributes;
+mod clone;
+mod compact;
 mod copy;
 pub(crate) mod directory;
 pub(crate) mod extents;
@@ -20,9 +22,11 @@ mod path;
 mod pins;
 mod ranges;
 mod read;
+mod relocate;
 mod rename;
 mod setup;
 pub(crate) mod sharing;
+mod snapshots;
 mod write;
 pub(crate) mod xattrs;
 
@@ -32,6 +36,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::acl::{ACCESS_ACL, Credentials, DEFAULT_ACL, Permission};
 pub(crate) use self::attributes::AttrChange;
+pub(crate) use self::clone::Cloner;
 pub(crate) use self::namespace::{Listed, NewInode, Owner};
 pub(crate) use self::path::Follow;
 pub(crate) use self::pins::Pinned;
@@ -39,6 +44,7 @@ use self::pins::Pins;
 pub(crate) use self::ranges::Fallocate;
 pub(crate) use self::rename::RenameMode;
 pub(crate) use self::setup::{Blueprint, Settings, blocks_for_size};
+pub(crate) use self::snapshots::Snapshot;
 pub(crate) use self::write::Stamping;
 pub(crate) use self::xattrs::XattrMode;
 use crate::alloc::{self, Disk, Maintenance};

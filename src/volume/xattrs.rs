@@ -89,6 +89,17 @@ pub(crate) fn names(reader: &impl Reader, inode: &Inode) -> Result<Vec<Vec<u8>>>
     Ok(names)
 }
 
+/// The first xattr with a key of at least `from`, and that key.
+pub(super) fn next_name(
+    reader: &impl Reader,
+    inode: &Inode,
+    from: u64,
+) -> Result<Option<(u64, Vec<u8>)>> {
+    scan_heads(reader, inode, from, u64::MAX, |key, head| {
+        ControlFlow::Break((key, head.name.to_vec()))
+    })
+}
+
 pub(crate) fn put(
     txn: &mut Txn<'_>,
     hash: NameHash,

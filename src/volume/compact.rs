@@ -1,0 +1,238 @@
+//! Defragmenting, packing blocks towards the start, and changing the size of the volume.
+
+use std::collections::BTreeSet;
+
+use nix::errno::Errno;
+
+use super::Volume;
+use super::relocate::Census;
+use super::setup::{blocks_for_size, ensure_fits};
+use crate::alloc::{Reserve, tables};
+use crate::error::{Error, Result};
+use crate::format::{
+    BLOCK_BYTES, BlockNo, Extent, GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry, GroupNo, InodeNo,
+    Run,
+};
+use crate::store::Reader;
+
+/// An extent of 4 MiB reads as fast as a longer one. Shorter ones are joined, and none is made
+/// shorter unless there is no other way.
+const GOOD_EXTENT: u64 = 1024;
+/// Each pass can use the room that the one before made.
+const MOST_PASSES: usize = 8;
+const USABLE_PER_GROUP: u64 = GROUP_BLOCKS - GROUP_HEADER_BLOCKS;
+
+/// Which blocks a pass moves down.
+#[derive(Clone, Copy)]
+enum Push {
+    /// All that fit lower down without being cut small.
+    Gently,
+    /// All from this block on, in pieces as small as it takes.
+    Below(BlockNo),
+}
+
+/// Where a volume would end if its first `blocks` usable blocks were all that it used.
+fn end_of_packed(geometry: Geometry, blocks: u64) -> BlockNo {
+    geometry.group_start(GroupNo(blocks / USABLE_PER_GROUP))
+        + GROUP_HEADER_BLOCKS
+        + blocks % USABLE_PER_GROUP
+}
+
+impl Volume {
+    /// Defragments files, moves everything down and shortens the image. Nothing else may use the
+    /// volume meanwhile. `progress` hears of the bytes that each move took.
+    pub fn compact(&self, progress: &mut dyn FnMut(u64)) -> Result<()> {
+        self.defragment(progress)?;
+        self.push_down(Push::Gently, progress)?;
+        let used = self.view().header().used_blocks.get();
+        self.push_down(
+            Push::Below(end_of_packed(self.store().geometry(), used + used / 50 + 1)),
+            progress,
+        )?;
+        let end = tables::used_end(&self.view())?;
+        self.disk.trim_free(Run::between(BlockNo(0), end), 1).map(drop)
+    }
+
+    /// Raises the ceiling. This is safe beside other work.
+    pub fn grow(&self, size: u64) -> Result<()> {
+        let mut writer = self.disk.writer();
+        let (store, old) = (self.store(), self.store().geometry());
+        let new = Geometry { total_blocks: blocks_for_size(size)?, ..old };
+        if new.total_blocks < old.total_blocks {
+            return Err(Error::refused(
+                Errno::EBUSY,
+                "a mounted volume can only grow; unmount it to shrink it",
+            ));
+        }
+        store.ensure_writable()?;
+        ensure_fits(store.device(), new)?;
+        if store.opened().preallocated && new != old {
+            store.device().reserve(old.end().offset(), (new.end() - old.end()) * BLOCK_BYTES)?;
+        }
+        writer.set_total_blocks(new.total_blocks)
+    }
+
+    /// Grows or shrinks the volume. While it shrinks, nothing else may use it.
+    pub fn resize(&self, size: u64, progress: &mut dyn FnMut(u64)) -> Result<()> {
+        let old = self.store().geometry();
+        let new = Geometry { total_blocks: blocks_for_size(size)?, ..old };
+        if new.total_blocks >= old.total_blocks {
+            return self.grow(size);
+        }
+        let used = self.view().header().used_blocks.get();
+        let holds_all = |geometry: Geometry| {
+            geometry.validate().is_ok()
+                && used + Reserve::of(geometry).total() <= geometry.usable_blocks()
+        };
+        if !holds_all(new) {
+            let mebibytes = (size >> 20..).find(|count| {
+                holds_all(Geometry { total_blocks: count << 8, ..old })
+                    || count << 8 >= old.total_blocks
+            });
+            let reason = format!(
+                "the contents do not fit in {size} bytes; give at least {}M, or delete some",
+                mebibytes.unwrap_or_default()
+            );
+            return Err(Error::refused(Errno::ENOSPC, reason));
+        }
+        // A last group that is all tables has no usable block, and is not there.
+        let end = new.usable(GroupNo(new.group_count() - 1)).end();
+        self.push_down(Push::Below(end), progress)?;
+        self.disk.tidy(|| true)?;
+        if tables::used_end(&self.view())? > end {
+            return Err(Error::refused(
+                Errno::ENOSPC,
+                "the contents could not all be moved; give a larger size",
+            ));
+        }
+        self.disk.writer().set_total_blocks(new.total_blocks)?;
+        self.disk.tidy(|| true).map(drop)
+    }
+
+    fn census(&self) -> Result<Census> {
+        self.disk.writer().reclaim()?;
+        Census::take(&self.view())
+    }
+
+    /// Rewrites each stretch of short extents as one, wherever there is room for that.
+    fn defragment(&self, progress: &mut dyn FnMut(u64)) -> Result<()> {
+        let census = self.census()?;
+        let mut short: Vec<(Extent, InodeNo)> = census
+            .extents
+            .iter()
+            .copied()
+            .filter(|(extent, _)| !extent.unwritten && extent.run.len < GOOD_EXTENT)
+            .collect();
+        short.sort_unstable_by_key(|(extent, owner)| (*owner, extent.first));
+        // Shared blocks move with the first file that has them.
+        let mut moved: BTreeSet<Run> = BTreeSet::new();
+        let has_moved = |moved: &BTreeSet<Run>, run: Run| {
+            moved
+                .range(..Run::new(run.end(), 0))
+                .next_back()
+                .is_some_and(|last| last.end() > run.start)
+        };
+        for mut stretch in
+            short.chunk_by(|(a, a_owner), (b, b_owner)| a_owner == b_owner && a.end() == b.first)
+        {
+            while stretch.len() > 1 {
+                let first = stretch[0].0.first;
+                let batch;
+                (batch, stretch) = stretch.split_at(
+                    stretch.partition_point(|(extent, _)| extent.first - first < 4 * GOOD_EXTENT),
+                );
+                let len = batch.iter().map(|(extent, _)| extent.run.len).sum();
+                if batch.iter().any(|(extent, _)| has_moved(&moved, extent.run))
+                    || self.find_destination(len, len, self.store().geometry().end())?.is_none()
+                {
+                    continue;
+                }
+                for (extent, _) in batch {
+                    if !has_moved(&moved, extent.run) {
+                        match self.move_data(&census, extent.run, false, extent.first - first) {
+                            // The host has no room for a second copy, but moving down still helps.
+                            Err(error) if error.is_full() => return Ok(()),
+                            outcome => outcome?,
+                        }
+                        moved.insert(extent.run);
+                        progress(extent.run.bytes());
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn push_down(&self, push: Push, progress: &mut dyn FnMut(u64)) -> Result<()> {
+        for _ in 0..MOST_PASSES {
+            let census = self.census()?;
+            let (mut data, mut metadata) =
+                (census.data_runs(), census.metadata.iter().rev().peekable());
+            let mut moved = 0;
+            // From the top, so that nothing moves twice in a pass.
+            loop {
+                let count = match metadata
+                    .next_if(|(at, _)| data.last().is_none_or(|(run, _)| run.start < *at))
+                {
+                    Some((at, what)) => match push.limit_for(*at) {
+                        Some(limit) if self.disk.writer().has_free_block_before(limit)? => {
+                            self.move_metadata(*what).map(|()| 1)?
+                        }
+                        _ => 0,
+                    },
+                    None => match data.pop() {
+                        Some((run, unwritten)) => self.push_run(&census, run, unwritten, push)?,
+                        None => break,
+                    },
+                };
+                moved += count;
+                progress(count * BLOCK_BYTES);
+            }
+            self.disk.writer().close_windows();
+            if moved == 0 {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves as much as it can off the top of a run. Returns how many blocks.
+    fn push_run(&self, census: &Census, whole: Run, unwritten: bool, push: Push) -> Result<u64> {
+        let mut run = match push {
+            Push::Gently => whole,
+            Push::Below(limit) => Run::between(limit.clamp(whole.start, whole.end()), whole.end()),
+        };
+        let (limit, wanted) = (push.limit_for(run.start), run.len);
+        let mut least = run.len;
+        while let Some(limit) = limit.filter(|_| run.len > 0) {
+            match self.find_destination(least.min(run.len), run.len, limit)? {
+                Some(destination) => {
+                    run.len -= destination.len;
+                    self.move_data(census, Run::new(run.end(), destination.len), unwritten, 0)?;
+                }
+                None if least.min(run.len) > push.shortest_piece() => {
+                    least = (least.min(run.len) / 2).max(push.shortest_piece())
+                }
+                None => break,
+            }
+        }
+        Ok(wanted - run.len)
+    }
+}
+
+impl Push {
+    /// The block before which something at `at` must land, if it is to move.
+    fn limit_for(self, at: BlockNo) -> Option<BlockNo> {
+        match self {
+            Push::Gently => Some(at),
+            Push::Below(limit) => (at >= limit).then_some(limit),
+        }
+    }
+
+    fn shortest_piece(self) -> u64 {
+        match self {
+            Push::Gently => GOOD_EXTENT,
+            Push::Below(_) => 1,
+        }
+    }
+}
