@@ -39,6 +39,8 @@ mod image;
 mod check;
 mod transfer;
 
+mod fuse;
+
 mod cli;
 
 #[cfg(test)]

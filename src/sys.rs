@@ -5,8 +5,10 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
-use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::unistd::ForkResult;
 
 /// Asks the host to start writing a range out, without waiting. Errors show at the next flush.
@@ -44,6 +46,12 @@ pub(crate) fn close_inherited_descriptors(keep: &[RawFd]) {
         // SAFETY: by the contract above, no object in this process owns the descriptor.
         unsafe { libc::close(fd) };
     }
+}
+
+/// Keeps a command from inheriting the signals that this thread has blocked.
+pub(crate) fn with_no_signals_blocked(command: &mut Command) -> &mut Command {
+    // SAFETY: setting the signal mask is safe between fork and exec.
+    unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) }
 }
 
 /// Makes a write past `ulimit -f` an error instead of the end of the process.

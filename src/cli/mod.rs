@@ -1,11 +1,21 @@
 //! The command line: one file for each command, and no file system logic.
 
 mod check;
+mod clone;
+mod compact;
 mod failure;
+mod info;
+mod logging;
 mod mkfs;
+mod mount;
 mod offline;
+mod resize;
+mod run;
 mod size;
+mod snapshot;
+mod target;
 mod text;
+mod umount;
 
 use std::process::ExitCode;
 
@@ -24,21 +34,33 @@ struct CommandLine {
 #[derive(Subcommand)]
 enum Command {
     Mkfs(mkfs::Args),
-
+    Mount(mount::Args),
+    Umount(umount::Args),
+    Run(run::Args),
+    Info(info::Args),
     Check(check::Args),
-
     #[command(flatten)]
     Offline(offline::Command),
+    Resize(resize::Args),
+    Compact(compact::Args),
+    Clone(clone::Args),
+    Snapshot(snapshot::Args),
 }
 
 impl Command {
     fn run(self) -> Outcome {
         match self {
             Command::Mkfs(args) => args.run(),
-
+            Command::Mount(args) => args.run(),
+            Command::Umount(args) => args.run(),
+            Command::Run(args) => args.run(),
+            Command::Info(args) => args.run(),
             Command::Check(args) => args.run(),
-
             Command::Offline(command) => command.run(),
+            Command::Resize(args) => args.run(),
+            Command::Compact(args) => args.run(),
+            Command::Clone(args) => args.run(),
+            Command::Snapshot(args) => args.run(),
         }
     }
 }

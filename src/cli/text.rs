@@ -4,6 +4,8 @@ use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use crate::format::Timestamp;
+
 /// Control characters, and those that reorder the text around them.
 fn is_unsafe(character: char) -> bool {
     character.is_control()
@@ -35,6 +37,12 @@ pub(super) fn escape(name: &[u8]) -> String {
 
 pub(super) fn escape_path(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
+}
+
+/// In UTC, to the second, as RFC 3339 has it. A time too remote for that is shown as a count.
+pub(super) fn time(time: Timestamp) -> String {
+    jiff::Timestamp::from_second(time.seconds)
+        .map_or_else(|_| format!("@{}", time.seconds), |time| time.to_string())
 }
 
 #[cfg(test)]

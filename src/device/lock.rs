@@ -28,7 +28,7 @@ pub(super) fn acquire(file: &File, exclusive: bool) -> Result<()> {
             Err(TryLockError::WouldBlock) => {}
             Err(TryLockError::Error(error)) => return Err(explain_failure(error)),
         }
-        let holder = holder(file);
+        let holder = holders(file).pop();
         let by =
             holder.map_or("another process or host".to_owned(), |pid| format!("process {pid}"));
         if let Some(mount) = mount_table::live_mount_of(file) {
@@ -59,19 +59,38 @@ fn explain_failure(error: std::io::Error) -> Error {
     }
 }
 
-/// A process on this host that has `file` locked.
-fn holder(file: &File) -> Option<u32> {
-    let metadata = file.metadata().ok()?;
+/// Waits, after an unmount, until `daemon` has let go of the image. If the daemon is not known,
+/// waits for any writer that is closing it.
+pub(crate) fn await_release(file: &File, daemon: Option<u32>) -> Result<()> {
+    let mut deadline = Instant::now() + PATIENCE;
+    while let Some(pid) = daemon.filter(|pid| holders(file).contains(pid)) {
+        if is_closing(pid) {
+            deadline = Instant::now() + PATIENCE;
+        } else if Instant::now() > deadline {
+            let reason = format!(
+                "process {pid} still serves it at another mount point or in another namespace; unmount it there"
+            );
+            return Err(Error::refused(Errno::EBUSY, reason));
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    // Whoever holds it now has only just taken it, or the host has no locks.
+    let _ = acquire(file, false);
+    Ok(())
+}
+
+/// The processes on this host that have `file` locked.
+fn holders(file: &File) -> Vec<u32> {
+    let Ok(metadata) = file.metadata() else { return Vec::new() };
     let wanted =
         format!("{:02x}:{:02x}:{}", major(metadata.dev()), minor(metadata.dev()), metadata.ino());
-    fs::read_to_string("/proc/locks").ok()?.lines().find_map(|line| {
-        match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [_, "FLOCK", _, _, pid, locked, ..] if locked == wanted => {
-                pid.parse().ok().filter(|pid| *pid > 0)
-            }
-            _ => None,
+    let holder = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "FLOCK", _, _, pid, locked, ..] if locked == wanted => {
+            pid.parse().ok().filter(|pid| *pid > 0)
         }
-    })
+        _ => None,
+    };
+    fs::read_to_string("/proc/locks").unwrap_or_default().lines().filter_map(holder).collect()
 }
 
 fn is_closing(pid: u32) -> bool {

@@ -47,7 +47,10 @@ pub(crate) fn mount_at(point: &Path) -> Option<MountEntry> {
 
 /// Where a running daemon has mounted `image`.
 pub(crate) fn live_mount_of(image: &File) -> Option<PathBuf> {
-    let image = image.metadata().ok()?;
+    live_mount_with(image.metadata().ok()?)
+}
+
+fn live_mount_with(image: fs::Metadata) -> Option<PathBuf> {
     let is_image = |path: &Path| {
         fs::metadata(path).is_ok_and(|m| (m.dev(), m.ino()) == (image.dev(), image.ino()))
     };
@@ -55,6 +58,10 @@ pub(crate) fn live_mount_of(image: &File) -> Option<PathBuf> {
         .into_iter()
         .find(|mount| mount.may_be_satchel() && is_image(&mount.source) && !mount.is_dead());
     mount.map(|mount| mount.point)
+}
+
+pub(crate) fn live_mount_at_path(image: &Path) -> Option<PathBuf> {
+    live_mount_with(fs::metadata(image).ok()?)
 }
 
 fn parse(line: &[u8]) -> Option<MountEntry> {

@@ -21,7 +21,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use zerocopy::{FromZeros, IntoBytes};
 
 use self::cache::Cache;
-pub(crate) use self::counters::Counters;
+pub(crate) use self::counters::{Counter, Counters};
 use self::journal::Journal;
 pub(crate) use self::open::{Access, read_superblocks};
 use self::recovery::Replayed;
@@ -112,6 +112,10 @@ impl Store {
     /// The superblock as it was found at opening.
     pub fn opened(&self) -> &Superblock {
         &self.opened
+    }
+
+    pub fn access(&self) -> Access {
+        self.access
     }
 
     pub fn device(&self) -> &dyn Device {

@@ -124,15 +124,19 @@ impl Volume {
         })
     }
 
-    /// Notes a read of `seen` by the rule of `relatime`. A failure must not fail the read.
-    pub fn note_access(&self, seen: &Inode) {
+    /// Notes a read of `seen` always or by the rule of `relatime`. A failure must not fail the read.
+    pub fn note_access(&self, seen: &Inode, always: bool) {
         let now = self.now();
         let is_stale = seen.atime <= seen.mtime.max(seen.ctime)
             || now.seconds.saturating_sub(seen.atime.seconds) >= SECONDS_PER_DAY;
         let is_exempt = seen
             .flags
             .intersects(InodeFlags::NO_ATIME | InodeFlags::FROZEN | InodeFlags::SNAPSHOTS);
-        if is_stale && seen.atime != now && !is_exempt && self.store().ensure_writable().is_ok() {
+        if (always || is_stale)
+            && seen.atime != now
+            && !is_exempt
+            && self.store().ensure_writable().is_ok()
+        {
             let noted = self.disk.update(|txn| {
                 let inode = inodes::load(txn, seen.number)?;
                 inodes::store(txn, &Inode { atime: now, ..inode })

@@ -156,12 +156,21 @@ impl Volume {
     /// With an access that tolerates damage, only the superblock is known to be sound, and orphans
     /// are left as they are.
     pub fn open(device: Arc<dyn Device>, access: Access, settings: Settings) -> Result<Volume> {
+        Self::examine(device, access, settings)?.open()
+    }
+
+    /// The half of [`Volume::open`] that writes nothing.
+    pub fn examine(
+        device: Arc<dyn Device>,
+        access: Access,
+        settings: Settings,
+    ) -> Result<Unopened> {
         if device.len() == 0 {
             return Err(Error::Unsupported(
                 "the file is empty; make an image in it with `satchel mkfs`".into(),
             ));
         }
-        let mut store = Store::open(device, access, settings.cache_bytes)?;
+        let store = Store::open(device, access, settings.cache_bytes)?;
         let loaded = store.load_header();
         if access.tolerates_damage() {
             loaded.or_else(|error| if error.is_corrupt() { Ok(()) } else { Err(error) })?;
@@ -170,15 +179,7 @@ impl Volume {
             loaded?;
             ensure_root(&store)?;
         }
-        if access.writes() {
-            store.start_writing()?;
-        }
-        let volume = Volume::new(store, settings);
-        if access == Access::Write {
-            volume.finish_orphans();
-            volume.start_maintenance(settings)?;
-        }
-        Ok(volume)
+        Ok(Unopened { store, settings })
     }
 
     fn new(store: Store, settings: Settings) -> Self {
@@ -211,6 +212,27 @@ impl Volume {
     pub fn close(&self) -> Result<()> {
         drop(self.maintenance.lock().take());
         self.disk.close()
+    }
+}
+
+/// A volume that has passed the checks of opening, and is still untouched.
+pub(crate) struct Unopened {
+    store: Store,
+    settings: Settings,
+}
+
+impl Unopened {
+    pub fn open(mut self) -> Result<Volume> {
+        let access = self.store.access();
+        if access.writes() {
+            self.store.start_writing()?;
+        }
+        let volume = Volume::new(self.store, self.settings);
+        if access == Access::Write {
+            volume.finish_orphans();
+            volume.start_maintenance(self.settings)?;
+        }
+        Ok(volume)
     }
 }
 

@@ -96,6 +96,7 @@ impl Volume {
             };
             // The clock is coarse, and the listing is in the order of these times.
             top.btime = if now > dir.mtime || dir.size == 0 { now } else { dir.mtime.next() };
+            top.ctime = top.btime;
             directory::attach(txn, self.hash, &mut dir, name, top)?;
             touch(&mut dir, top.btime);
             inodes::store(txn, &dir)

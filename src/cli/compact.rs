@@ -1,0 +1,41 @@
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::failure::{Outcome, print};
+use super::{size, target};
+use crate::store::Access;
+
+/// Defragment files, move data down and shorten the host file
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// An image that is not mounted
+    image: PathBuf,
+}
+
+impl Args {
+    pub fn run(self) -> Outcome {
+        let [before, after] = target::with_volume(&self.image, Access::Write, |volume| {
+            let before = volume.store().device().len();
+            show_moves(|moved| volume.compact(moved))
+                .map(|()| [before, volume.store().device().len()])
+        })?;
+        print(format_args!(
+            "the host file is {} long; it was {}",
+            size::show(after),
+            size::show(before)
+        ))?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Shows a terminal how many bytes `work` has moved.
+pub(super) fn show_moves<T>(work: impl FnOnce(&mut dyn FnMut(u64)) -> T) -> T {
+    let style = ProgressStyle::with_template("{spinner} moved {binary_bytes} in {elapsed}")
+        .unwrap_or_else(|_| ProgressStyle::default_spinner());
+    let spinner = ProgressBar::new_spinner().with_style(style);
+    let value = work(&mut |bytes| spinner.inc(bytes));
+    spinner.finish_and_clear();
+    value
+}

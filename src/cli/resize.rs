@@ -1,0 +1,31 @@
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::failure::{About, Outcome};
+use super::{compact, size, target};
+use crate::fuse::control::{self, Job};
+use crate::store::Access;
+
+/// Change the ceiling: up at any time, down while unmounted
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// An image, or a mount point
+    #[arg(value_name = "IMAGE|DIR")]
+    target: PathBuf,
+    /// The new ceiling, such as 512M or 10GB
+    #[arg(value_parser = size::parse_volume)]
+    size: u64,
+}
+
+impl Args {
+    pub fn run(self) -> Outcome {
+        if target::is_mount(&self.target) {
+            control::submit(&self.target, &Job::Grow { size: self.size }).about(&self.target)?;
+        } else {
+            target::with_volume(&self.target, Access::Write, |volume| {
+                compact::show_moves(|moved| volume.resize(self.size, moved))
+            })?;
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,230 @@
+//! Getting a FUSE connection onto a mount point and off it: directly if we may, else through the
+//! setuid helper fusermount3.
+
+use std::ffi::OsString;
+use std::io::{self, IoSliceMut};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use nix::errno::Errno;
+use nix::mount::{MntFlags, mount, umount2};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+use nix::unistd::{getegid, geteuid};
+
+use super::MountOptions;
+use crate::device::mount_table;
+use crate::error::{Error, Result};
+use crate::sys;
+
+const FUSE_DEVICE: &str = "/dev/fuse";
+const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
+
+#[derive(Clone, Debug)]
+pub(crate) enum MountPoint {
+    /// Absolute, and free of symlinks.
+    Directory(PathBuf),
+    /// `/dev/fd/N`: a connection that a container runtime has mounted already.
+    Descriptor(RawFd),
+}
+
+impl MountPoint {
+    /// Makes a path absolute without needing a live daemon behind its last name.
+    pub fn locate(path: &Path) -> io::Result<PathBuf> {
+        let mut path = path.to_owned();
+        for _ in 0..40 {
+            let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { break };
+            let parent = if parent.as_os_str().is_empty() { Path::new(".") } else { parent }
+                .canonicalize()?;
+            let located = parent.join(name);
+            if mount_table::mount_at(&located).is_some() {
+                return Ok(located);
+            }
+            let Ok(target) = located.read_link() else { break };
+            path = parent.join(target);
+        }
+        path.canonicalize()
+    }
+
+    /// Checks that `path` can be mounted on, first clearing a dead mount from it.
+    pub fn prepare(path: &Path) -> Result<Self> {
+        if let Some(fd) = path.to_str().and_then(|path| path.strip_prefix("/dev/fd/")?.parse().ok())
+        {
+            return Ok(MountPoint::Descriptor(fd));
+        }
+        let dir = Self::locate(path).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => Error::refused(
+                Errno::ENOENT,
+                "the mount point does not exist; make it with `mkdir`",
+            ),
+            _ => error.into(),
+        })?;
+        while detach_if_dead(&dir)? {}
+        if !dir.metadata()?.is_dir() {
+            return Err(Error::refused(
+                Errno::ENOTDIR,
+                "the mount point is not a directory; give one that is",
+            ));
+        }
+        Ok(MountPoint::Directory(dir))
+    }
+
+    /// Returns the connection, whose first request is INIT.
+    pub(super) fn attach(&self, source: &Path, options: &MountOptions) -> Result<OwnedFd> {
+        let dir = match self {
+            MountPoint::Directory(dir) => dir,
+            MountPoint::Descriptor(fd) => return adopt_connection(*fd),
+        };
+        let shared = if options.allow_other {
+            "default_permissions,allow_other"
+        } else {
+            "default_permissions"
+        };
+        let device = std::fs::File::options().read(true).write(true).open(FUSE_DEVICE);
+        match &device {
+            Ok(device) => {
+                let fs_type = if options.subtype { "fuse.satchel" } else { "fuse" };
+                let data = format!(
+                    "fd={},rootmode=40000,user_id={},group_id={},{shared}",
+                    device.as_raw_fd(),
+                    geteuid(),
+                    getegid()
+                );
+                match mount(Some(source), dir, Some(fs_type), options.flags, Some(data.as_str())) {
+                    Ok(()) => return Ok(device.try_clone()?.into()),
+                    Err(Errno::EPERM) => {}
+                    Err(errno) => {
+                        return Err(Error::refused(
+                            errno,
+                            format!("the kernel refused the mount: {}", errno.desc()),
+                        ));
+                    }
+                }
+            }
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
+            Err(_) => {
+                let remedy = "run `modprobe fuse`, give the container that device, or work without mounting (`satchel shell`)";
+                return Err(Error::refused(
+                    Errno::ENODEV,
+                    format!("there is no usable {FUSE_DEVICE}; {remedy}"),
+                ));
+            }
+        }
+        let mut words: Vec<&str> = options.flag_words().chain([shared]).collect();
+        words.extend(options.subtype.then_some("subtype=satchel"));
+        attach_with_helper(dir, source, &words.join(",")).map_err(|error| match device {
+            Err(_) if !error.is(Errno::ENOENT) => Error::refused(
+                Errno::EACCES,
+                format!("you may not open {FUSE_DEVICE}; ask an administrator to give it mode 666"),
+            ),
+            _ => error,
+        })
+    }
+}
+
+fn adopt_connection(fd: RawFd) -> Result<OwnedFd> {
+    let is_device = std::fs::metadata(format!("/proc/self/fd/{fd}"))
+        .map(|found| std::os::unix::fs::FileTypeExt::is_char_device(&found.file_type()));
+    match is_device {
+        Ok(true) if fd > 2 => Ok(sys::adopt_descriptor(fd)?),
+        _ => Err(Error::refused(
+            Errno::EBADF,
+            format!("not an open descriptor of {FUSE_DEVICE}; pass one that is mounted"),
+        )),
+    }
+}
+
+fn attach_with_helper(dir: &Path, source: &Path, words: &str) -> Result<OwnedFd> {
+    let mut list = format!("{words},fsname=").into_bytes();
+    for byte in source.as_os_str().as_bytes() {
+        list.extend(matches!(byte, b',' | b'\\').then_some(b'\\'));
+        list.push(*byte);
+    }
+    let (ours, theirs) = UnixStream::pair()?;
+    run_helper(|helper| {
+        // Its standard input is the socket on which it hands the connection back.
+        helper
+            .arg("-o")
+            .arg(OsString::from_vec(list.clone()))
+            .arg("--")
+            .arg(dir)
+            .env("_FUSE_COMMFD", "0");
+        helper.stdin(OwnedFd::from(theirs.try_clone()?));
+        Ok(())
+    })?;
+    drop(theirs);
+    let (mut byte, mut space) = ([0], nix::cmsg_space!(RawFd));
+    let mut payload = [IoSliceMut::new(&mut byte)];
+    let message = recvmsg::<()>(
+        ours.as_raw_fd(),
+        &mut payload,
+        Some(&mut space),
+        MsgFlags::MSG_CMSG_CLOEXEC,
+    )?;
+    match message.cmsgs()?.next() {
+        Some(ControlMessageOwned::ScmRights(fds)) if !fds.is_empty() => {
+            Ok(sys::adopt_descriptor(fds[0])?)
+        }
+        _ => Err(Error::refused(Errno::EIO, "fusermount3 handed over no connection")),
+    }
+}
+
+fn run_helper(configure: impl Fn(&mut Command) -> io::Result<()>) -> Result<()> {
+    for name in HELPERS {
+        let mut helper = Command::new(name);
+        configure(helper.stdin(Stdio::null()))?;
+        match helper.output() {
+            Ok(output) if output.status.success() => return Ok(()),
+            Ok(output) => {
+                let said = String::from_utf8_lossy(&output.stderr).trim().replace('\n', "; ");
+                return Err(if said.contains("busy") {
+                    busy()
+                } else {
+                    Error::refused(Errno::EPERM, said)
+                });
+            }
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied
+                ) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Err(Error::refused(
+        Errno::ENOENT,
+        "mounting without root needs fusermount3, which is not installed; install the package fuse3",
+    ))
+}
+
+fn busy() -> Error {
+    Error::refused(
+        Errno::EBUSY,
+        "the mount is busy; close its files and leave its directories (`fuser -vm` shows who), then try again",
+    )
+}
+
+/// Unmounts. With `lazily`, a busy mount leaves the tree now and ends with its last user.
+pub(crate) fn detach(dir: &Path, lazily: bool) -> Result<()> {
+    match umount2(dir, if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+        Err(Errno::EPERM) => run_helper(|helper| {
+            helper.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(dir);
+            Ok(())
+        }),
+        Err(Errno::EBUSY) => Err(busy()),
+        outcome => Ok(outcome?),
+    }
+}
+
+/// Clears a mount whose daemon has gone. Returns whether there was one.
+pub(crate) fn detach_if_dead(dir: &Path) -> Result<bool> {
+    let Some(dead) = mount_table::mount_at(dir).filter(|mount| mount.is_dead()) else {
+        return Ok(false);
+    };
+    // Someone else may be clearing it too.
+    detach(dir, true)
+        .or_else(|error| if mount_table::mount_at(dir) == Some(dead) { Err(error) } else { Ok(()) })
+        .map(|()| true)
+}

@@ -1,0 +1,185 @@
+//! The life of a mount: lock, attach, serve, and close the image once the kernel has let go.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use fuser::{Config, Session, SessionACL};
+use nix::errno::Errno;
+use nix::sys::signal::{SigSet, Signal};
+
+use super::filesystem::Dispatcher;
+use super::server::Server;
+use super::{MountOptions, MountPoint, detach};
+use crate::device::lock::CLOSING_THREAD;
+use crate::device::mount_table::{self, MountEntry};
+use crate::device::{Device, FileOptions};
+use crate::error::{Error, Result};
+use crate::format::Superblock;
+use crate::image::open_device;
+use crate::store::{Access, read_superblocks};
+use crate::sys;
+use crate::volume::Volume;
+
+/// Read-ahead as large as a request can be. Only root may raise it.
+const READ_AHEAD_KIB: &str = "1024";
+
+/// A mount that the kernel knows of. Its requests wait until [`Daemon::serve`].
+pub(crate) struct Daemon {
+    session: Session<Dispatcher>,
+    server: Arc<Server>,
+    /// `None` if someone else made the mount.
+    mount: Option<MountEntry>,
+}
+
+fn ending_signals() -> SigSet {
+    [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter().collect()
+}
+
+impl Daemon {
+    /// Call this before starting any thread. A failure comes with the path that it is about, and
+    /// leaves no mount behind.
+    pub fn start(
+        image: &Path,
+        point: &MountPoint,
+        options: &MountOptions,
+    ) -> Result<Daemon, (PathBuf, Error)> {
+        let about_image = |error: Error| (image.to_owned(), error);
+        let shown_point = match point {
+            MountPoint::Directory(dir) => dir.clone(),
+            MountPoint::Descriptor(fd) => format!("/dev/fd/{fd}").into(),
+        };
+        sys::share_one_heap();
+        let access = if options.is_read_only() { Access::Read } else { Access::Write };
+        let file_options = FileOptions {
+            writable: access.writes(),
+            create: false,
+            offset: options.offset,
+            no_lock: !options.lock,
+        };
+        let device = open_device(image, file_options).map_err(about_image)?;
+        if options.offset > 0 && access.writes() {
+            ensure_room_to_grow(&*device).map_err(about_image)?;
+        }
+        let source = image.canonicalize().map_err(|error| about_image(error.into()))?;
+        let unopened = Volume::examine(device, access, options.settings).map_err(about_image)?;
+
+        ending_signals().thread_block().map_err(|errno| about_image(errno.into()))?;
+        let connection =
+            point.attach(&source, options).map_err(|error| (shown_point.clone(), error))?;
+        let mount = match point {
+            MountPoint::Directory(dir) => mount_table::mount_at(dir),
+            MountPoint::Descriptor(_) => None,
+        };
+        let started = unopened.open().map_err(about_image).and_then(|volume| {
+            Self::connect(volume, source, connection, mount, options)
+                .map_err(|error| (shown_point, error))
+        });
+        if let (Err(_), MountPoint::Directory(dir)) = (&started, point) {
+            let _ = detach(dir, true);
+        }
+        started
+    }
+
+    fn connect(
+        volume: Volume,
+        source: PathBuf,
+        connection: OwnedFd,
+        mount: Option<MountEntry>,
+        options: &MountOptions,
+    ) -> Result<Daemon> {
+        let watched = connection.try_clone()?;
+        volume.store().watch_attachment(move || sys::is_connected(watched.as_fd()));
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let mut config = Config::default();
+        config.n_threads = Some(options.threads.unwrap_or(cores.clamp(4, 16)));
+        let server = Server::start(volume, source, connection.try_clone()?, options.clone())?;
+        server.pacer.set_workers(config.n_threads.unwrap_or(1));
+        // The kernel decides who may use the mount. fuser's own check would also turn away the
+        // kernel's flusher, which sends timestamps as root.
+        let session =
+            Session::from_fd(Dispatcher(server.clone()), connection, SessionACL::All, config)?;
+        server.set_notifier(session.notifier());
+        if let Some(mount) = &mount {
+            let _ = std::fs::write(
+                format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
+                READ_AHEAD_KIB,
+            );
+        }
+        Ok(Daemon { session, server, mount })
+    }
+
+    /// Returns once the mount has ended and the image is durable.
+    pub fn serve(self) -> Result<()> {
+        let Daemon { session, server, mount } = self;
+        abort_on_panic();
+        let signalled = server.clone();
+        std::thread::Builder::new()
+            .name("satchel-signals".into())
+            .spawn(move || end_on_signal(&signalled, mount))?;
+        let served = session.run();
+        close(&server).and(served.map_err(Error::from))
+    }
+}
+
+/// An embedded image that has not taken its whole size would grow into whatever follows it.
+fn ensure_room_to_grow(device: &dyn Device) -> Result<()> {
+    let superblock = Superblock::choose(&read_superblocks(device)?)?;
+    if !superblock.in_use
+        && !superblock.preallocated
+        && device.capacity().is_none()
+        && device.len() > superblock.image_len
+    {
+        let mut rest = vec![0; (device.len() - superblock.image_len).min(1 << 20) as usize];
+        let mut at = superblock.image_len;
+        while at < device.len().min(superblock.geometry.end().offset().0) {
+            device.read(crate::device::Offset(at), &mut rest)?;
+            if rest.iter().any(|byte| *byte != 0) {
+                let reason = "other data follows the image, which could grow into it; mount it with `-o ro`, or embed one made with --preallocate";
+                return Err(Error::refused(Errno::EINVAL, reason));
+            }
+            at += rest.len() as u64;
+        }
+    }
+    Ok(())
+}
+
+fn close(server: &Server) -> Result<()> {
+    std::thread::scope(|scope| {
+        let closing = std::thread::Builder::new()
+            .name(CLOSING_THREAD.into())
+            .spawn_scoped(scope, || server.volume.close())?;
+        closing.join().unwrap_or_else(|_| Err(Errno::EIO.into()))
+    })
+}
+
+/// A lost worker could leave callers waiting for ever. Ending the process fails them at once, and
+/// is no worse for the image than being killed.
+fn abort_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        log::error!("{panic}; the mount ends, and the image keeps all that was acknowledged");
+        std::process::abort();
+    }));
+}
+
+/// The first signal unmounts; files that are still open go on working. A second one, or the first
+/// if the mount is not ours to remove, ends the daemon.
+fn end_on_signal(server: &Server, mount: Option<MountEntry>) {
+    let still_ours = |mount: &MountEntry| {
+        mount_table::mount_at(&mount.point).is_some_and(|now| now.device == mount.device)
+    };
+    let _ = ending_signals().wait();
+    if let Some(mount) = mount.filter(still_ours) {
+        server.collect_cached_writes();
+        match detach(&mount.point, true) {
+            Ok(()) => {
+                let _ = server.volume.sync();
+                let _ = ending_signals().wait();
+            }
+            Err(error) => log::error!("could not unmount: {error}"),
+        }
+    }
+    server.collect_cached_writes();
+    let closed = close(server).inspect_err(|error| log::error!("{error}"));
+    std::process::exit(closed.is_err().into());
+}

@@ -1,0 +1,120 @@
+//! Requests for file data.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use fuser::{ReplyData, ReplyWrite, WriteFlags};
+use nix::errno::Errno;
+
+use super::caller::Caller;
+use super::convert::errno;
+use super::server::Server;
+use crate::error::{Error, Result};
+use crate::format::InodeNo;
+use crate::volume::{Fallocate, Stamping};
+
+thread_local! {
+    static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Server {
+    pub fn read(&self, file: InodeNo, offset: u64, len: u32, reply: ReplyData) {
+        SCRATCH.with_borrow_mut(|scratch| {
+            match self.volume.read(file, offset, len as usize, scratch) {
+                Ok((inode, bytes)) => {
+                    self.note_access(&inode);
+                    reply.data(bytes);
+                }
+                Err(error) => reply.error(errno(error)),
+            }
+        });
+    }
+
+    fn stamping(&self) -> Stamping {
+        if self.kernel().caches_writes { Stamping::NONE } else { Stamping::TIMES }
+    }
+
+    pub fn write(
+        self: &Arc<Self>,
+        caller: Caller,
+        file: InodeNo,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        reply: ReplyWrite,
+    ) {
+        let written = self.change(|| {
+            let mut stamping = self.stamping();
+            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                stamping.clear_permissions = caller.privileges_to_clear(&self.volume.inode(file)?);
+            }
+            self.volume.write(file, offset, data, stamping).map(|()| stamping.clear_permissions)
+        });
+        match written {
+            Ok(cleared) => {
+                self.guard.note_written(file);
+                if cleared != 0 {
+                    self.drop_cached_attributes(file);
+                }
+                reply.written(data.len() as u32);
+            }
+            Err(error) if flags.contains(WriteFlags::FUSE_WRITE_CACHE) => {
+                self.guard.note_refused(file, data.len(), error.errno());
+                reply.error(errno(error));
+                // The kernel would go on showing the bytes that were refused.
+                let len = data.len() as u64;
+                self.errand(move |server| server.drop_cached_data(file, offset, Some(len)));
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.pacer.hand_over();
+        match self.volume.store().halted() {
+            Some(why) => Err(Error::refused(Errno::EIO, why)),
+            None => self.volume.sync(),
+        }
+    }
+
+    pub fn fallocate(&self, file: InodeNo, offset: u64, len: u64, mode: i32) -> Result<()> {
+        let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let mode = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => Fallocate::Allocate { keep_size },
+            libc::FALLOC_FL_PUNCH_HOLE if keep_size => Fallocate::PunchHole,
+            libc::FALLOC_FL_ZERO_RANGE => Fallocate::ZeroRange { keep_size },
+            _ => return Err(Errno::EOPNOTSUPP.into()),
+        };
+        self.change(|| self.volume.fallocate(file, offset, len, mode, self.stamping()))
+    }
+
+    pub fn copy(&self, from: (InodeNo, u64), to: (InodeNo, u64), len: u64) -> Result<u32> {
+        // The reply has 32 bits. A whole number of blocks keeps the next call aligned.
+        let len = len.min(1 << 31);
+        Ok(self.change(|| self.volume.copy_range(from, to, len, self.stamping()))? as u32)
+    }
+
+    /// SEEK_DATA and SEEK_HOLE. The kernel may hold data for what looks like a hole from here, so it
+    /// is made to send that first. Only for errands.
+    pub fn seek(&self, file: InodeNo, offset: u64, wants_data: bool) -> Result<u64> {
+        let mut hole = offset;
+        loop {
+            hole = if wants_data { offset } else { self.volume.next_hole(file, hole)? };
+            let next_data = self.volume.next_data(file, hole)?;
+            if next_data != Some(hole) && !self.options.is_read_only() {
+                self.drop_cached_data(file, hole, next_data.map(|end| end - hole));
+            }
+            let next_data = self.volume.next_data(file, hole)?;
+            if wants_data {
+                return Ok(next_data.ok_or(Errno::ENXIO)?);
+            }
+            if next_data != Some(hole) {
+                return if offset < self.volume.inode(file)?.size {
+                    Ok(hole)
+                } else {
+                    Err(Errno::ENXIO.into())
+                };
+            }
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The rules for attributes and xattrs that depend on who asks, or on the kernel's habits.
+
+use nix::errno::Errno;
+
+use super::caller::{Caller, GROUP_EXECUTE, SETGID};
+use super::server::Server;
+use crate::error::Result;
+use crate::format::{FileKind, Inode, InodeNo};
+use crate::volume::xattrs::CAPABILITIES;
+use crate::volume::{ACCESS_ACL, AttrChange, Credentials, NewInode, Owner, XattrMode};
+
+impl Server {
+    /// Describes the inode that a creating request asks for.
+    pub fn new_inode(
+        &self,
+        caller: Caller,
+        dir: InodeNo,
+        kind: FileKind,
+        mode: u32,
+        umask: u32,
+    ) -> Result<NewInode<'static>> {
+        let mut permissions = mode as u16 & 0o7777;
+        // Linux does this itself from 6.0 on.
+        if kind != FileKind::Directory
+            && permissions & (SETGID | GROUP_EXECUTE) == SETGID | GROUP_EXECUTE
+        {
+            let dir = self.volume.inode(dir)?;
+            if dir.permissions & SETGID != 0 && !caller.may_keep_setgid(dir.gid) {
+                permissions &= !SETGID;
+            }
+        }
+        Ok(NewInode {
+            umask: umask as u16,
+            ..NewInode::new(kind, permissions, Owner { uid: caller.uid, gid: caller.gid })
+        })
+    }
+
+    pub fn set_attributes(
+        &self,
+        caller: Caller,
+        number: InodeNo,
+        mut change: AttrChange,
+        kill_privileges: bool,
+    ) -> Result<Inode> {
+        // The kernel asks for nothing but a loss of privileges by asking for nothing at all:
+        // before a write, and for chown(-1, -1).
+        let is_empty = change == AttrChange { ctime: change.ctime, ..Default::default() };
+        if let Some(errno) = self.guard.take_failure(number, caller).filter(|_| is_empty) {
+            return Err(errno.into());
+        }
+        if self.kernel().leaves_privileges && (kill_privileges || is_empty) {
+            let bits = caller.privileges_to_clear(&self.volume.inode(number)?);
+            // A privileged writer sends the same request, when there are only capabilities to drop.
+            let is_exempt = bits != 0
+                && !kill_privileges
+                && change.ctime.is_none()
+                && self.guard.just_dropped_capabilities(number, caller)
+                && caller.can(Credentials::FSETID);
+            change.clear_permissions = if is_exempt { 0 } else { bits };
+        }
+        if change.size.is_some() && !self.kernel().caches_writes {
+            change.mtime = change.mtime.or(Some(self.volume.now()));
+        }
+        self.change(|| self.volume.set_attributes(number, change))
+    }
+
+    pub fn xattr(
+        &self,
+        caller: Caller,
+        number: InodeNo,
+        name: &[u8],
+        room: u32,
+    ) -> Result<Vec<u8>> {
+        if name == CAPABILITIES
+            && room == 0
+            && self.guard.wants_to_stop_writes(&self.volume.inode(number)?, caller)
+        {
+            return Ok(self.volume.xattr(number, name)?.unwrap_or_else(|| vec![0; 20]));
+        }
+        Ok(self.volume.xattr(number, name)?.ok_or(Errno::ENODATA)?)
+    }
+
+    pub fn xattr_list(&self, caller: Caller, number: InodeNo) -> Result<Vec<u8>> {
+        let mut names = self.volume.xattr_names(number)?;
+        let is_trusted = |name: &Vec<u8>| name.starts_with(b"trusted.");
+        if names.iter().any(is_trusted) && !caller.can(Credentials::SYS_ADMIN) {
+            names.retain(|name| !is_trusted(name));
+        }
+        Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
+    }
+
+    pub fn set_xattr(
+        &self,
+        caller: Caller,
+        number: InodeNo,
+        name: &[u8],
+        value: &[u8],
+        flags: i32,
+    ) -> Result<()> {
+        let mode = match flags {
+            0 => XattrMode::Set,
+            libc::XATTR_CREATE => XattrMode::Create,
+            libc::XATTR_REPLACE => XattrMode::Replace,
+            _ => return Err(Errno::EINVAL.into()),
+        };
+        let loses_setgid = name == ACCESS_ACL && {
+            let inode = self.volume.inode(number)?;
+            inode.permissions & SETGID != 0 && !caller.may_keep_setgid(inode.gid)
+        };
+        self.change(|| {
+            self.volume.set_xattr(number, name, value, mode, if loses_setgid { SETGID } else { 0 })
+        })
+    }
+
+    pub fn remove_xattr(&self, caller: Caller, number: InodeNo, name: &[u8]) -> Result<()> {
+        match self.change(|| self.volume.remove_xattr(number, name)) {
+            Err(error)
+                if name == CAPABILITIES
+                    && error.is(Errno::ENODATA)
+                    && self.guard.is_tripped(number, caller) =>
+            {
+                Ok(())
+            }
+            Ok(()) if name == CAPABILITIES => {
+                self.guard.note_dropped_capabilities(number, caller);
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! Serving a volume through FUSE. This is the only module that uses `fuser`.
+
+mod attach;
+mod caller;
+pub(crate) mod control;
+mod convert;
+mod daemon;
+mod data;
+mod filesystem;
+mod ioctl;
+mod listing;
+mod metadata;
+mod options;
+mod pacer;
+mod requests;
+mod server;
+mod write_guard;
+
+pub(crate) use attach::{MountPoint, detach, detach_if_dead};
+pub(crate) use daemon::Daemon;
+pub(crate) use options::MountOptions;
