@@ -12,7 +12,7 @@ pub(super) struct Args {
     image: PathBuf,
     /// The ceiling, such as 512M or 10GB [default: the length of the file or device, else 1T]
     #[arg(long, value_parser = size::parse_volume)]
-    size: Option<u64>,
+    pub size: Option<u64>,
     /// Allow at most this many files [default: as many as fit]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     inodes: Option<u64>,

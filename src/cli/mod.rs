@@ -4,6 +4,7 @@ mod check;
 mod clone;
 mod compact;
 mod failure;
+mod helper;
 mod info;
 mod logging;
 mod mkfs;
@@ -69,5 +70,8 @@ impl Command {
 #[doc(hidden)]
 pub fn run_command_line() -> ExitCode {
     crate::sys::ignore_file_size_signal();
-    CommandLine::parse().command.run().unwrap_or_else(|failure| failure.report())
+    let args: Vec<_> = std::env::args_os().collect();
+    helper::run(&args)
+        .unwrap_or_else(|| CommandLine::parse_from(args).command.run())
+        .unwrap_or_else(|failure| failure.report())
 }

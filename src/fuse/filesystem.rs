@@ -467,7 +467,10 @@ impl Filesystem for Dispatcher {
         let (caller, inode) = (Caller::of(request), fs.inode_of(node));
         match control_name(name).map(str::to_owned) {
             Some(name) => fs.errand(move |server| {
-                reply_xattr(reply, room, server.answer(caller, inode, &name, room))
+                let answer = server
+                    .answer_remount(caller, &name)
+                    .unwrap_or_else(|| server.answer(caller, inode, &name, room));
+                reply_xattr(reply, room, answer)
             }),
             None => reply_xattr(reply, room, fs.xattr(caller, inode, name.as_bytes(), room)),
         }
