@@ -8,14 +8,21 @@ die() {
     exit 1
 }
 
+# A run has a mount namespace of its own, or any other that is made meanwhile would keep a copy of
+# its mount alive. For the same reason, it lets go of its own copies of other satchel mounts.
+[ "$(id -u)" -eq 0 ] || die "run this as root"
+if [ -z "${SATCHEL_OWN_NAMESPACE:-}" ]; then
+    SATCHEL_OWN_NAMESPACE=1 exec unshare --mount --propagation private "$0" "$@"
+fi
+unset SATCHEL_OWN_NAMESPACE
+findmnt -ln -o TARGET -t fuse.satchel | xargs -r -d '\n' -n 1 umount -l
+
 # Sets $work, a directory that every user can reach, and $satchel, a copy of the binary that a
-# rebuild cannot change under the run. At exit, $work goes, with all that is in $leftovers.
+# rebuild cannot change under the run. Both go at exit.
 begin() {
-    [ "$(id -u)" -eq 0 ] || die "run this as root"
     [ -x "$1" ] || die "$1: not a satchel binary; build it first"
     work=$(realpath "$(mktemp -d)")
-    leftovers=("$work")
-    trap 'unmount_all; rm -rf --one-file-system "${leftovers[@]}"' EXIT
+    trap 'unmount_all; rm -rf --one-file-system "$work"' EXIT
     trap 'exit 1' INT TERM HUP
     chmod 755 "$work"
     satchel=$work/satchel
@@ -25,6 +32,16 @@ begin() {
 unmount_all() {
     findmnt -ln -o TARGET | grep "^$work/" | tac | xargs -r -d '\n' -n 1 umount -l 2>/dev/null
     return 0
+}
+
+# Installs mount.fuse.satchel, which adds the options given here to its caller's. It goes in a copy
+# of /sbin that only this namespace sees, so nothing is left of it however the run ends.
+install_helper() {
+    { cp -a /sbin/. "$work/sbin" && mount --bind "$work/sbin" /sbin; } || die "could not copy /sbin"
+    ln -s "$satchel" "$work/mount.satchel"
+    rm -f /sbin/mount.fuse.satchel
+    printf '#!/bin/bash\nexec %q "$@" -o %q\n' "$work/mount.satchel" "$1" >/sbin/mount.fuse.satchel
+    chmod +x /sbin/mount.fuse.satchel
 }
 
 # usage: need_user USER GROUP
