@@ -11,7 +11,7 @@ use super::convert::errno;
 use super::server::Server;
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
-use crate::volume::{Fallocate, Stamping};
+use crate::volume::{Credentials, Fallocate, Stamping};
 
 thread_local! {
     static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -77,7 +77,14 @@ impl Server {
         }
     }
 
-    pub fn fallocate(&self, file: InodeNo, offset: u64, len: u64, mode: i32) -> Result<()> {
+    pub fn fallocate(
+        &self,
+        caller: Caller,
+        file: InodeNo,
+        offset: u64,
+        len: u64,
+        mode: i32,
+    ) -> Result<()> {
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
         let mode = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Fallocate::Allocate { keep_size },
@@ -85,13 +92,39 @@ impl Server {
             libc::FALLOC_FL_ZERO_RANGE => Fallocate::ZeroRange { keep_size },
             _ => return Err(Errno::EOPNOTSUPP.into()),
         };
-        self.change(|| self.volume.fallocate(file, offset, len, mode, self.stamping()))
+        self.change_data(caller, file, |stamping| {
+            self.volume.fallocate(file, offset, len, mode, stamping)
+        })
     }
 
-    pub fn copy(&self, from: (InodeNo, u64), to: (InodeNo, u64), len: u64) -> Result<u32> {
+    pub fn copy(
+        &self,
+        caller: Caller,
+        from: (InodeNo, u64),
+        to: (InodeNo, u64),
+        len: u64,
+    ) -> Result<u32> {
         // The reply has 32 bits. A whole number of blocks keeps the next call aligned.
         let len = len.min(1 << 31);
-        Ok(self.change(|| self.volume.copy_range(from, to, len, self.stamping()))? as u32)
+        let copy = |stamping| self.volume.copy_range(from, to, len, stamping);
+        Ok(self.change_data(caller, to.0, copy)? as u32)
+    }
+
+    /// For requests that, unlike WRITE, do not say whether the file must lose its privileges.
+    fn change_data<T>(
+        &self,
+        caller: Caller,
+        file: InodeNo,
+        change: impl Fn(Stamping) -> Result<T>,
+    ) -> Result<T> {
+        let bits = caller.privileges_to_clear(&self.volume.inode(file)?);
+        let clears = bits != 0 && !caller.can(Credentials::FSETID);
+        let clear_permissions = if clears { bits } else { 0 };
+        let outcome = self.change(|| change(Stamping { clear_permissions, ..self.stamping() }));
+        if clears {
+            self.drop_cached_attributes(file);
+        }
+        outcome
     }
 
     /// SEEK_DATA and SEEK_HOLE. The kernel may hold data for what looks like a hole from here, so it

@@ -152,10 +152,11 @@ impl Filesystem for Dispatcher {
         reply: ReplyAttr,
     ) {
         let fs = self.turn(Kind::Setattr);
-        let ctime = ctime.map(Timestamp::from);
+        let sets_now = [atime, mtime].contains(&Some(TimeOrNow::Now));
+        let ctime = ctime.map(Timestamp::from).or_else(|| sets_now.then(|| fs.volume.now()));
         let [atime, mtime] = [atime, mtime].map(|time| match time? {
             TimeOrNow::SpecificTime(time) => Some(time.into()),
-            TimeOrNow::Now => Some(ctime.unwrap_or_else(|| fs.volume.now())),
+            TimeOrNow::Now => ctime,
         });
         let change = AttrChange {
             permissions: mode.map(|mode| mode as u16),
@@ -513,7 +514,7 @@ impl Filesystem for Dispatcher {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -522,7 +523,7 @@ impl Filesystem for Dispatcher {
         reply: ReplyEmpty,
     ) {
         let fs = self.turn(Kind::Fallocate);
-        reply_empty(reply, fs.fallocate(fs.inode_of(node), offset, len, mode));
+        reply_empty(reply, fs.fallocate(Caller::of(request), fs.inode_of(node), offset, len, mode));
     }
 
     fn lseek(
@@ -549,7 +550,7 @@ impl Filesystem for Dispatcher {
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         _: FileHandle,
         from_offset: u64,
@@ -561,7 +562,8 @@ impl Filesystem for Dispatcher {
         reply: ReplyWrite,
     ) {
         let fs = self.turn(Kind::Copy);
-        match fs.copy((fs.inode_of(from), from_offset), (fs.inode_of(to), to_offset), len) {
+        let (from, to) = ((fs.inode_of(from), from_offset), (fs.inode_of(to), to_offset));
+        match fs.copy(Caller::of(request), from, to, len) {
             Ok(count) => reply.written(count),
             Err(error) => reply.error(errno(error)),
         }

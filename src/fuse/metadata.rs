@@ -48,20 +48,42 @@ impl Server {
         if let Some(errno) = self.guard.take_failure(number, caller).filter(|_| is_empty) {
             return Err(errno.into());
         }
-        if self.kernel().leaves_privileges && (kill_privileges || is_empty) {
-            let bits = caller.privileges_to_clear(&self.volume.inode(number)?);
-            // A privileged writer sends the same request, when there are only capabilities to drop.
-            let is_exempt = bits != 0
-                && !kill_privileges
-                && change.ctime.is_none()
-                && self.guard.just_dropped_capabilities(number, caller)
-                && caller.can(Credentials::FSETID);
-            change.clear_permissions = if is_exempt { 0 } else { bits };
+        if self.kernel().leaves_privileges && kill_privileges {
+            change.clear_permissions = caller.privileges_to_clear(&self.volume.inode(number)?);
+        } else if self.kernel().leaves_privileges && is_empty {
+            change.clear_permissions =
+                self.cost_of_empty_change(caller, number, change.ctime.is_some())?;
         }
         if change.size.is_some() && !self.kernel().caches_writes {
             change.mtime = change.mtime.or(Some(self.volume.now()));
         }
         self.change(|| self.volume.set_attributes(number, change))
+    }
+
+    /// The setuid and setgid bits that an empty SETATTR clears. The kernel has not checked that the
+    /// caller owns the file, which a writer need not, but one who calls `chown` must.
+    fn cost_of_empty_change(
+        &self,
+        caller: Caller,
+        number: InodeNo,
+        has_ctime: bool,
+    ) -> Result<u16> {
+        let inode = self.volume.inode(number)?;
+        let bits = caller.privileges_to_clear(&inode);
+        if bits == 0 {
+            return Ok(0);
+        }
+        let is_owner = || caller.uid == self.attr(&inode).uid || caller.can(Credentials::FOWNER);
+        if has_ctime || inode.kind != FileKind::File {
+            return if is_owner() { Ok(bits) } else { Err(Errno::EPERM.into()) };
+        }
+        // A privileged writer sends the same request, when there are only capabilities to drop.
+        let is_exempt =
+            self.guard.just_dropped_capabilities(number, caller) && caller.can(Credentials::FSETID);
+        // Without the writeback cache `chown` sends no ctime either. Then the bits wait for the
+        // request that changes the data, if there is one.
+        let is_in_doubt = !self.kernel().caches_writes && !is_owner();
+        Ok(if is_exempt || is_in_doubt { 0 } else { bits })
     }
 
     pub fn xattr(

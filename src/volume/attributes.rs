@@ -35,6 +35,13 @@ impl AttrChange {
             && self.ctime.is_some()
             && (self.mtime == Some(inode.mtime) || is_appended)
     }
+
+    /// `touch`, which an append-only file allows.
+    fn only_touches(&self) -> bool {
+        let now = self.ctime;
+        now.is_some()
+            && *self == AttrChange { atime: now, mtime: now, ctime: now, ..Default::default() }
+    }
 }
 
 /// Fails for what is in a snapshot or immutable.
@@ -71,7 +78,11 @@ impl Volume {
         let inode = staged.commit(|txn, staged| {
             txn.use_reserve();
             let mut inode = load_with(txn, number, staged)?;
-            if inode.flags.contains(InodeFlags::FROZEN) || !change.only_follows_writes(&inode) {
+            if change.only_touches() {
+                ensure_changeable(&inode)?;
+            } else if inode.flags.contains(InodeFlags::FROZEN)
+                || !change.only_follows_writes(&inode)
+            {
                 ensure_unprotected(&inode)?;
             }
             if let Some(size) = change.size {
