@@ -1,0 +1,210 @@
+//! Describing a host tree: directories before their contents, and names in order.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::FileExt as _;
+use std::path::{Path, PathBuf};
+
+use nix::dir::{Dir, Type};
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat, readlinkat};
+use nix::sys::stat::{FileStat, Mode, fstat, fstatat};
+use nix::unistd::{Whence, lseek};
+use rustc_hash::FxHashMap;
+use xattr::FileExt as _;
+
+use super::{Descent, FileId, NO_FOLLOW, path_through};
+use crate::error::{Error, Result};
+use crate::format::{BLOCK_BYTES, FileKind, Timestamp};
+use crate::transfer::{CHUNK_BYTES, Fault, Node, Observer, Sink, Transfer, Xattr, step_to};
+use crate::volume::Owner;
+
+struct Level {
+    path_len: usize,
+    /// Those still to visit, last first, each with whether it is known to be a file or directory.
+    names: Vec<(Vec<u8>, bool)>,
+}
+
+/// A regular file or a directory is open. Opening anything else could have effects.
+struct Found {
+    stat: FileStat,
+    file: Option<File>,
+    node: Node,
+}
+
+struct Walk<'a> {
+    left_out: &'a [FileId],
+    sink: &'a mut dyn Sink,
+    observer: &'a dyn Observer,
+    descent: Descent<Level>,
+    first_names: FxHashMap<FileId, Vec<u8>>,
+}
+
+/// A symlink is copied as one, also if it is `top`.
+pub(crate) fn read_tree(
+    top: &Path,
+    left_out: &[FileId],
+    sink: &mut dyn Sink,
+    observer: &dyn Observer,
+) -> Transfer {
+    let (descent, first_names) = (Descent::new(), FxHashMap::default());
+    let mut walk = Walk { left_out, sink, observer, descent, first_names };
+    let (mut path, mut flags) = (Vec::new(), OFlag::O_NOATIME);
+    let found = examine(AT_FDCWD, top.as_os_str().as_bytes(), false, &mut flags, || top.into());
+    walk.visit(&path, found.map_err(Fault::of_source)?)?;
+    while let Some((dir, level)) = walk.descent.current() {
+        let Some((name, is_openable)) = level.names.pop() else {
+            walk.descent.pop().map_err(Fault::of_source)?;
+            continue;
+        };
+        step_to(&mut path, level.path_len, &name);
+        let full_path = || match path_through(dir, &name) {
+            short if short.symlink_metadata().is_ok() => short,
+            _ => top.join(OsStr::from_bytes(&path)),
+        };
+        examine(dir.as_fd(), &name, is_openable, &mut flags, full_path)
+            .map_err(Fault::of_source)
+            .and_then(|found| walk.visit(&path, found))
+            .map_err(|fault| fault.at(&path))?;
+    }
+    walk.sink.finish()
+}
+
+impl Walk<'_> {
+    fn visit(&mut self, path: &[u8], Found { stat, file, node }: Found) -> Transfer {
+        let id = FileId::from_stat(&stat);
+        if self.left_out.contains(&id) {
+            return Ok(());
+        }
+        if let Some(original) = self.first_names.get(&id) {
+            return self.sink.link(path, original, &node);
+        }
+        self.sink.add(path, &node, &mut |offset, buf| {
+            self.observer.advanced(buf.len() as u64);
+            match file.as_ref().ok_or(Errno::EINVAL)?.read_exact_at(buf, offset) {
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                    Err(Error::refused(Errno::ENODATA, "it shrank while it was being read"))
+                }
+                read => Ok(read?),
+            }
+        })?;
+        if let Some(dir) = file.filter(|_| node.is_dir()) {
+            let names = list(&dir).map_err(Fault::of_source)?;
+            let level = Level { path_len: path.len(), names };
+            self.descent.push(dir, level).map_err(Fault::of_source)?;
+        } else if stat.st_nlink > 1 {
+            self.first_names.insert(id, path.to_vec());
+        }
+        Ok(())
+    }
+}
+
+fn list(dir: &File) -> Result<Vec<(Vec<u8>, bool)>> {
+    let mut names = Vec::new();
+    for entry in Dir::from_fd(dir.try_clone()?.into())? {
+        let entry = entry?;
+        let name = entry.file_name().to_bytes();
+        if name != b"." && name != b".." {
+            let is_openable = matches!(entry.file_type(), Some(Type::File | Type::Directory));
+            names.push((name.to_vec(), is_openable));
+        }
+    }
+    names.sort_unstable_by(|a, b| b.cmp(a));
+    Ok(names)
+}
+
+/// Only a file's owner may use `O_NOATIME`, so the first refusal takes it out of `flags`.
+fn open(dir: BorrowedFd<'_>, name: &[u8], flags: &mut OFlag) -> Result<File> {
+    let open = |flags| openat(dir, name, NO_FOLLOW | OFlag::O_NONBLOCK | flags, Mode::empty());
+    let opened = open(*flags).or_else(|errno| {
+        if errno != Errno::EPERM {
+            return Err(errno);
+        }
+        flags.remove(OFlag::O_NOATIME);
+        open(*flags)
+    });
+    Ok(opened?.into())
+}
+
+fn examine(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    is_openable: bool,
+    flags: &mut OFlag,
+    full_path: impl FnOnce() -> PathBuf,
+) -> Result<Found> {
+    if !is_openable {
+        let stat = fstatat(dir, name, AtFlags::AT_SYMLINK_NOFOLLOW)?;
+        let mut node = describe(&stat)?;
+        if !matches!(node.kind, FileKind::File | FileKind::Directory) {
+            if node.kind == FileKind::Symlink {
+                node.target = readlinkat(dir, name)?.into_vec();
+            }
+            let path = full_path();
+            node.xattrs = read_xattrs(xattr::list(&path), |name| xattr::get(&path, name))?;
+            return Ok(Found { stat, file: None, node });
+        }
+    }
+    let file = open(dir, name, flags)?;
+    let stat = fstat(&file)?;
+    let mut node = describe(&stat)?;
+    node.xattrs = read_xattrs(file.list_xattr(), |name| file.get_xattr(name))?;
+    if node.kind == FileKind::File {
+        node.size = stat.st_size as u64;
+        // The count of blocks spares most small files the search, but it includes the host's own.
+        let count_may_mislead =
+            node.size > if node.xattrs.is_empty() { CHUNK_BYTES as u64 } else { BLOCK_BYTES };
+        if count_may_mislead || (stat.st_blocks as u64).saturating_mul(512) < node.size {
+            find_data(&file, &mut node);
+        } else {
+            node.push_data(0..node.size);
+        }
+    }
+    Ok(Found { stat, file: Some(file), node })
+}
+
+fn describe(stat: &FileStat) -> Result<Node> {
+    let kind = FileKind::from_mode(stat.st_mode).ok_or(Errno::EINVAL)?;
+    let time = |seconds, nanos| Timestamp::new(seconds, nanos as u32).ok_or(Errno::EINVAL);
+    let owner = Owner { uid: stat.st_uid, gid: stat.st_gid };
+    let mtime = time(stat.st_mtime, stat.st_mtime_nsec)?;
+    Ok(Node {
+        atime: time(stat.st_atime, stat.st_atime_nsec)?,
+        rdev: stat.st_rdev as u32,
+        ..Node::new(kind, stat.st_mode as u16 & 0o7777, owner, mtime)
+    })
+}
+
+/// Where the host cannot tell, all is data.
+fn find_data(file: &File, node: &mut Node) {
+    let mut end = 0;
+    while end < node.size {
+        let start = match lseek(file, end as i64, Whence::SeekData) {
+            Ok(start) => (start as u64).clamp(end, node.size),
+            Err(Errno::ENXIO) => return,
+            Err(_) => end,
+        };
+        let hole = lseek(file, start as i64, Whence::SeekHole).ok().map(|hole| hole as u64);
+        end = hole.filter(|hole| *hole > start).unwrap_or(node.size).min(node.size);
+        node.push_data(start..end);
+    }
+}
+
+fn read_xattrs(
+    names: io::Result<xattr::XAttrs>,
+    get: impl Fn(&OsStr) -> io::Result<Option<Vec<u8>>>,
+) -> Result<Vec<Xattr>> {
+    let names = match names {
+        Err(error) if error.kind() == io::ErrorKind::Unsupported => return Ok(Vec::new()),
+        names => names?,
+    };
+    let mut xattrs = Vec::new();
+    for name in names {
+        xattrs.extend(get(&name)?.map(|value| (name.into_vec(), value)));
+    }
+    xattrs.sort_unstable();
+    Ok(xattrs)
+}

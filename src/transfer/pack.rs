@@ -1,0 +1,177 @@
+//! Making a new image from a directory or a tar, whole or not at all.
+
+use std::fs::File;
+use std::io::{self, Seek};
+use std::path::Path;
+use std::sync::Arc;
+
+use nix::errno::Errno;
+
+use super::digest::Digest;
+use super::host::{self, FileId};
+use super::image::{Clash, ImageSink};
+use super::write_behind::WriteBehind;
+use super::{
+    Contents, Fault, Node, Observer, Omission, Replacement, Sink, Transfer, directory_of, tar,
+};
+use crate::device::{Barrier, Device, FileOptions};
+use crate::error::Error;
+use crate::format::{BLOCK_SIZE, Superblock, Timestamp};
+use crate::image::open_device;
+use crate::volume::{Blueprint, Owner, Settings, Volume};
+
+pub(crate) enum PackSource<'a> {
+    Directory(&'a Path),
+    /// A file or a pipe.
+    Tar(File),
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct PackOptions {
+    /// By default the length of a blank file or of a device, else [`Blueprint::DEFAULT_SIZE`].
+    pub size: Option<u64>,
+    /// Gives every file to this owner.
+    pub owner: Option<Owner>,
+    pub force: bool,
+    /// Makes the image depend on the input alone: no time is later than this, and none is the clock's.
+    pub epoch: Option<Timestamp>,
+}
+
+struct Packer<'a> {
+    source: PackSource<'a>,
+    options: PackOptions,
+    /// The old image and the new, which may lie inside the source.
+    left_out: Vec<FileId>,
+}
+
+pub(crate) fn pack(
+    source: PackSource<'_>,
+    image: &Path,
+    options: PackOptions,
+    observer: &dyn Observer,
+) -> Transfer {
+    let writable = FileOptions { writable: true, ..Default::default() };
+    // Held to the end, so that nobody mounts what is about to be replaced.
+    let old = image.exists().then(|| open_device(image, writable)).transpose()?;
+    let mut size = options.size;
+    if let Some(old) = &old {
+        let is_blank = old.is_blank()?;
+        if !is_blank && !options.force {
+            let reason = "it already holds data; pass --force to replace that";
+            return Err(Error::refused(Errno::EEXIST, reason).into());
+        }
+        size = size.or(old.capacity()).or((is_blank && old.len() > 0).then(|| old.len()));
+    }
+    let mut packer = Packer { source, options, left_out: FileId::of(image).into_iter().collect() };
+    let blueprint = packer.plan(size.unwrap_or(Blueprint::DEFAULT_SIZE), image)?;
+
+    if let Some(device) = old.clone().filter(|old| old.capacity().is_some()) {
+        let volume = packer.format(device.clone(), &blueprint)?;
+        return packer.fill(volume, &blueprint, observer).inspect_err(|_| {
+            let _ = device.write(Superblock::COPIES[0].offset(), &[0; 2 * BLOCK_SIZE]);
+            let _ = device.flush(Barrier::Superblock);
+        });
+    }
+    let new = Replacement::begin(image)?;
+    packer.left_out.extend(FileId::of(&new.path()));
+    let device = open_device(&new.path(), FileOptions { no_lock: true, ..writable })?;
+    packer.fill(packer.format(device, &blueprint)?, &blueprint, observer)?;
+    Ok(new.commit()?)
+}
+
+impl Packer<'_> {
+    /// A reproducible image takes its UUID and its hash key from a first pass over the input, so
+    /// that different images differ in both, and no input can be made to collide under its own key.
+    fn plan(&mut self, size: u64, image: &Path) -> Transfer<Blueprint> {
+        let mut blueprint = Blueprint::new(size)?;
+        if let Some(epoch) = self.options.epoch {
+            if let PackSource::Tar(input) = &mut self.source
+                && input.stream_position().ok() != Some(0)
+            {
+                let mut copy =
+                    tempfile::tempfile_in(directory_of(image)).or_else(|_| tempfile::tempfile())?;
+                io::copy(input, &mut copy)?;
+                copy.rewind()?;
+                *input = copy;
+            }
+            let mut digest = Digest::default();
+            digest.number(epoch.seconds as u64);
+            self.feed(&mut digest, &Unobserved)?;
+            if let PackSource::Tar(input) = &mut self.source {
+                input.rewind().map_err(Fault::of_source)?;
+            }
+            blueprint.uuid =
+                uuid::Builder::from_custom_bytes(digest.derive("uuid")).into_uuid().into_bytes();
+            blueprint.hash_key = digest.derive("names");
+            blueprint.owner = Owner::default();
+        }
+        blueprint.owner = self.options.owner.unwrap_or(blueprint.owner);
+        Ok(blueprint)
+    }
+
+    fn format(&self, device: Arc<dyn Device>, blueprint: &Blueprint) -> Transfer<Volume> {
+        let settings = Settings {
+            commit_interval: None,
+            fixed_time: self.options.epoch,
+            ..Default::default()
+        };
+        Ok(Volume::format(Arc::new(WriteBehind::new(device)?), blueprint, settings)?)
+    }
+
+    fn fill(&self, volume: Volume, blueprint: &Blueprint, observer: &dyn Observer) -> Transfer {
+        let top = (volume.root(), &b"."[..]);
+        let mut sink = ImageSink::new(&volume, top, Clash::LaterWins, blueprint.owner, observer);
+        self.feed(&mut sink, observer).map_err(|mut fault| {
+            if matches!(fault.error, Error::Refused(_)) && fault.error.is(Errno::ENOSPC) {
+                let reason = "No space left in the image; give a larger --size";
+                fault = Error::refused(Errno::ENOSPC, reason).into();
+            }
+            fault
+        })?;
+        Ok(volume.close()?)
+    }
+
+    fn feed(&self, sink: &mut dyn Sink, observer: &dyn Observer) -> Transfer {
+        let sink = &mut Adjusted { sink, options: self.options };
+        match &self.source {
+            PackSource::Directory(top) => {
+                host::read_tree(&top.join("."), &self.left_out, sink, observer)
+            }
+            PackSource::Tar(input) => tar::read_tree(input, sink, observer),
+        }
+    }
+}
+
+/// Applies the options to each file on its way.
+struct Adjusted<'a> {
+    sink: &'a mut dyn Sink,
+    options: PackOptions,
+}
+
+impl Sink for Adjusted<'_> {
+    fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
+        let mut node = Node { owner: self.options.owner.unwrap_or(node.owner), ..node.clone() };
+        if let Some(epoch) = self.options.epoch {
+            node.mtime = node.mtime.min(epoch);
+            // Merely reading the input changes its own.
+            node.atime = node.mtime;
+        }
+        self.sink.add(path, &node, contents)
+    }
+
+    fn link(&mut self, path: &[u8], original: &[u8], node: &Node) -> Transfer {
+        self.sink.link(path, original, node)
+    }
+
+    fn finish(&mut self) -> Transfer {
+        self.sink.finish()
+    }
+}
+
+struct Unobserved;
+
+impl Observer for Unobserved {
+    fn advanced(&self, _: u64) {}
+
+    fn omitted(&self, _: Omission, _: &[u8], _: &Error) {}
+}

@@ -1,0 +1,96 @@
+//! The maps of sparse files, in GNU tar's four forms. A map alternates offsets and lengths.
+
+use std::io::Read;
+
+use tar::{GnuExtSparseHeader, GnuHeader, GnuSparseHeader};
+
+use super::pax::Record;
+use super::read::fill;
+use super::{TAR_BLOCK, decimal, malformed, padding};
+use crate::error::Result;
+use crate::transfer::Node;
+
+/// Bounds the memory that a map can claim.
+const MOST_NUMBERS: usize = 1 << 25;
+
+fn push(map: &mut Vec<u64>, number: u64) -> Result<()> {
+    map.push(number);
+    if map.len() > MOST_NUMBERS { Err(malformed("a sparse map is too long")) } else { Ok(()) }
+}
+
+/// The old form: in the header, and in blocks that follow it.
+pub(super) fn read_old_map(header: &GnuHeader, input: &mut impl Read) -> Result<Vec<u64>> {
+    let mut map = Vec::new();
+    let mut take = |pairs: &[GnuSparseHeader]| -> Result<()> {
+        for pair in pairs.iter().filter(|pair| !pair.is_empty()) {
+            push(&mut map, pair.offset()?)?;
+            push(&mut map, pair.length()?)?;
+        }
+        Ok(())
+    };
+    take(&header.sparse)?;
+    let mut has_more = header.is_extended();
+    while has_more {
+        let mut block = GnuExtSparseHeader::new();
+        fill(input, block.as_mut_bytes())?;
+        take(block.sparse())?;
+        has_more = block.is_extended();
+    }
+    Ok(map)
+}
+
+/// Pax 0.0 has a record for each number, and 0.1 has one for all.
+pub(super) fn map_in_records(records: &[Record]) -> Result<Vec<u64>> {
+    let is_map = |key: &[u8]| {
+        matches!(key, b"GNU.sparse.offset" | b"GNU.sparse.numbytes" | b"GNU.sparse.map")
+    };
+    let values = records.iter().filter(|(key, value)| is_map(key) && !value.is_empty());
+    values.flat_map(|(_, value)| value.split(|byte| *byte == b',')).map(decimal).collect()
+}
+
+/// Pax 1.0: lines before the data, the first with the count of pairs. Takes them off `stored`.
+pub(super) fn read_leading_map(input: &mut impl Read, stored: &mut u64) -> Result<Vec<u64>> {
+    let (mut numbers, mut line) = (Vec::<u64>::new(), Vec::new());
+    loop {
+        let mut block = [0; TAR_BLOCK];
+        *stored = stored
+            .checked_sub(TAR_BLOCK as u64)
+            .filter(|_| line.len() < TAR_BLOCK)
+            .ok_or_else(|| malformed("a sparse map has no end"))?;
+        fill(input, &mut block)?;
+        for byte in block {
+            if byte != b'\n' {
+                line.push(byte);
+                continue;
+            }
+            push(&mut numbers, decimal(&std::mem::take(&mut line))?)?;
+            if numbers.len() as u64 > numbers[0].saturating_mul(2) {
+                return Ok(numbers.split_off(1));
+            }
+        }
+    }
+}
+
+/// Gives `node`, which has its size, the data of a map that must account for `stored` bytes.
+pub(super) fn apply(node: &mut Node, map: &[u64], stored: u64) -> Result<()> {
+    let impossible = || malformed("a sparse map does not fit its file");
+    let (pairs, odd) = map.as_chunks::<2>();
+    let mut end = 0;
+    for &[offset, len] in pairs.iter().filter(|[_, len]| *len > 0) {
+        let fits = |new_end: &u64| offset >= end && *new_end <= node.size;
+        end = offset.checked_add(len).filter(fits).ok_or_else(impossible)?;
+        node.push_data(offset..end);
+    }
+    if odd.is_empty() && node.data_bytes() == stored { Ok(()) } else { Err(impossible()) }
+}
+
+/// In form 1.0. GNU tar takes the length of the file from the last pair.
+pub(super) fn leading_map(node: &Node) -> Vec<u8> {
+    let mut text = format!("{}\n", node.data.len() + 1);
+    for range in node.data.iter().chain([&(node.size..node.size)]) {
+        text += &format!("{}\n{}\n", range.start, range.end - range.start);
+    }
+    let mut bytes = text.into_bytes();
+    bytes.resize(bytes.len() + padding(bytes.len() as u64), 0);
+    bytes
+}
