@@ -11,6 +11,7 @@ mod fault;
 mod inode;
 mod names;
 mod paths;
+mod repair;
 mod report;
 #[cfg(any(test, fuzzing))]
 mod sample;
@@ -26,12 +27,13 @@ use std::sync::Arc;
 
 use self::fault::{HEADER, Remedy, Subject};
 use self::paths::Paths;
+pub(crate) use self::repair::repair;
 pub(crate) use self::report::{Finding, Report};
 use self::strays::Strays;
 use self::survey::Survey;
 use crate::device::Device;
 use crate::error::Result;
-use crate::format::Run;
+use crate::format::{BLOCK_BYTES, Run};
 use crate::store::Access;
 use crate::volume::{Settings, Volume};
 
@@ -49,6 +51,9 @@ pub(crate) trait Watcher {
     /// A new pass starts, which will take this many steps.
     fn begin(&self, _pass: &'static str, _steps: u64) {}
     fn advance(&self, _steps: u64) {}
+    /// A repair is about to start. It may be interrupted, so what it learns is passed on at once.
+    fn found(&self, _damage: &Report) {}
+    fn did(&self, _action: &Finding) {}
 }
 
 impl Watcher for () {}
@@ -70,6 +75,8 @@ pub(crate) fn check_watched(
 
 struct Examined {
     report: Report,
+    /// The files that a repair leaves in place without being sure of them.
+    doubts: Vec<Finding>,
     strays: Strays,
     rotten: Vec<Run>,
 }
@@ -97,13 +104,18 @@ fn examine(
     }
     let rotten = if options.data { survey.find_rotten_blocks()? } else { Vec::new() };
     survey.conclude(rotten.clone())?;
-    let report = report(&survey)?;
-    Ok(Examined { report, strays, rotten })
+    let paths = Paths::find(&survey, survey.faults.0.iter().map(|fault| &fault.subject))?;
+    let doubts = (survey.faults.0.iter().filter(|fault| fault.remedy == Remedy::Warn))
+        .map(|fault| {
+            paths.finding(&fault.subject, format_args!("kept as it is, but {}", fault.what))
+        })
+        .collect();
+    Ok(Examined { report: report(&survey, &paths), doubts, strays, rotten })
 }
 
-fn report(survey: &Survey<'_>) -> Result<Report> {
+fn report(survey: &Survey<'_>, paths: &Paths) -> Report {
     let faults = &survey.faults.0;
-    let paths = Paths::find(survey, faults.iter().map(|fault| &fault.subject))?;
+
     let mut problems: Vec<Finding> = Vec::new();
     for (index, fault) in faults.iter().enumerate() {
         let earlier = &faults[..index];
@@ -118,12 +130,11 @@ fn report(survey: &Survey<'_>) -> Result<Report> {
             problems.push(paths.finding(&fault.subject, &fault.what));
         }
     }
-    Ok(Report {
+    Report {
         problems,
         inodes: survey.census.inodes,
-        directories: survey.census.directories.len() as u64,
-        used_blocks: survey.used_blocks(),
+        used_bytes: survey.used_blocks() * BLOCK_BYTES,
         orphans: survey.census.orphans.len() as u64,
         has_journal: survey.source.volume.store().opened().in_use,
-    })
+    }
 }

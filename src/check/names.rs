@@ -168,9 +168,7 @@ impl Survey<'_> {
                 _ if !is_dir && Some(number) == self.anchors.snapshots => {
                     ("it is not a snapshot", remove)
                 }
-                None => {
-                    ("its inode is lost", if is_dir { Remedy::Recreate(child) } else { remove })
-                }
+                None => ("its inode is lost", remove),
                 Some(facts) if facts.kind != entry.kind => {
                     ("its inode is of another kind of file", remove)
                 }

@@ -6,8 +6,7 @@ use std::fmt;
 pub(crate) struct Report {
     pub problems: Vec<Finding>,
     pub inodes: u64,
-    pub directories: u64,
-    pub used_blocks: u64,
+    pub used_bytes: u64,
     /// Deletions and truncations that the next writer will finish.
     pub orphans: u64,
     /// The image was not closed, so the next writer will replay its journal.

@@ -57,23 +57,23 @@ impl Survey<'_> {
         summary
     }
 
-    /// The header's count, unless that is too low for the used groups or too high for the image.
-    pub(super) fn right_summary_blocks(&self) -> u64 {
-        let geometry = self.source.geometry;
-        let tables_up_to = |group| geometry.summary(group).identity.owner + 1;
+    /// The header's count, unless that is too low for the used groups, or runs past the image.
+    fn right_summary_blocks(&self) -> Result<u64> {
+        let (geometry, recorded) = (self.source.geometry, self.source.header.summary_blocks.get());
         let last_used = self.segments.last().map_or(BlockNo(0), |segment| segment.run.start);
-        let least = tables_up_to(geometry.locate(last_used).0);
-        let last_present = geometry.locate(self.source.device_end).0.0;
-        // One more may be only in the journal.
-        let most = (tables_up_to(GroupNo(last_present)) + 1)
-            .min(tables_up_to(GroupNo(geometry.group_count() - 1)));
-        self.source.header.summary_blocks.get().min(most).max(least)
+        let least = geometry.summary(geometry.locate(last_used).0).identity.owner + 1;
+        let last = Geometry::first_group_of_summary(recorded.saturating_sub(1));
+        let is_plausible = last.0 < geometry.group_count()
+            && (geometry.summary(last).block < self.source.device_end
+                || self.source.summary(last)?.is_some());
+        Ok(if is_plausible { recorded.max(least) } else { least })
     }
 
     pub(super) fn check_groups(&mut self) -> Result<()> {
         let geometry = self.source.geometry;
         let (recorded, tables) =
-            (self.source.header.summary_blocks.get(), self.right_summary_blocks());
+            (self.source.header.summary_blocks.get(), self.right_summary_blocks()?);
+        self.summary_blocks = tables;
         let used = self.used_blocks();
         self.faults.of_header("summary blocks", recorded, tables, Remedy::WriteHeader);
         self.faults.of_header(
@@ -107,15 +107,6 @@ impl Survey<'_> {
                 } else if summary.is_some_and(|summary| summary != GroupSummary::default()) {
                     let what = format!("it counts blocks in group {group}, which is empty");
                     self.faults.of_structure(name(), what, remedy);
-                    let (at, identity) = geometry.bitmap(group);
-                    if self.source.fixed(at, identity)?.is_ok_and(|block| block.bitmap().any()) {
-                        let what = "it marks blocks that nothing uses";
-                        self.faults.of_structure(
-                            bitmap_name(group),
-                            what,
-                            Remedy::WriteBitmap(group),
-                        );
-                    }
                 }
             }
         }

@@ -108,6 +108,14 @@ impl Strays {
         &rest[..rest.partition_point(|node| place(node) <= (identity, *keys.end()))]
     }
 
+    /// The generation under which leaves of this directory are left, if any are.
+    pub fn directory_generation(&self, dir: InodeNo) -> Option<u32> {
+        let past = Identity::new(BlockKind::Directory, dir.0 + 1);
+        let last = self.nodes[..self.nodes.partition_point(|node| node.identity < past)].last()?;
+        let Identity { kind, owner, generation } = last.identity;
+        (kind == BlockKind::Directory && owner == dir.0).then_some(generation)
+    }
+
     /// The leaves of directories, by owner.
     pub fn directory_leaves(&self) -> impl Iterator<Item = &StrayNode> {
         self.nodes.iter().filter(|node| {

@@ -24,6 +24,8 @@ pub(super) struct Survey<'a> {
     pub segments: Vec<Segment>,
     pub suspects: Suspects,
     pub is_header_lost: bool,
+    /// How many there should be.
+    pub summary_blocks: u64,
 }
 
 impl<'a> Survey<'a> {
@@ -48,6 +50,7 @@ impl<'a> Survey<'a> {
             segments,
             suspects,
             is_header_lost,
+            summary_blocks: 0,
         };
         survey.check_superblocks()?;
         if let Err(flaw) = header {

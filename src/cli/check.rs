@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
-use super::failure::{About, Failure, Outcome, print};
+use super::failure::{About, Outcome, print};
 use super::text;
 use crate::check::{self, CheckOptions, Finding, Report, Watcher};
 use crate::device::FileOptions;
@@ -11,6 +11,7 @@ use crate::image::open_device;
 
 // The exit statuses of fsck(8).
 const CLEAN: u8 = 0;
+const REPAIRED: u8 = 1;
 const DAMAGED: u8 = 4;
 const COULD_NOT_CHECK: u8 = 8;
 
@@ -33,35 +34,6 @@ pub(super) struct Args {
     pub json: bool,
 }
 
-/// Drawn on standard error, if that is a terminal.
-struct Bar(ProgressBar);
-
-impl Watcher for Bar {
-    fn begin(&self, pass: &'static str, steps: u64) {
-        self.0.reset();
-        self.0.set_length(steps);
-        self.0.set_message(pass);
-    }
-
-    fn advance(&self, steps: u64) {
-        self.0.inc(steps);
-    }
-}
-
-impl Bar {
-    fn new() -> Self {
-        let style = ProgressStyle::with_template("{msg:26} {wide_bar} {percent:>3}% {eta:>4}")
-            .expect("the template is well formed");
-        Bar(ProgressBar::no_length().with_style(style))
-    }
-}
-
-impl Drop for Bar {
-    fn drop(&mut self) {
-        self.0.finish_and_clear();
-    }
-}
-
 impl Args {
     pub fn run(self) -> Outcome {
         self.check().map(Into::into).map_err(|failure| failure.with_status(COULD_NOT_CHECK))
@@ -69,34 +41,62 @@ impl Args {
 
     fn check(&self) -> Outcome<u8> {
         let options = CheckOptions { data: self.data || self.repair };
-        let device = open_device(&self.image, FileOptions::default()).about(&self.image)?;
-        let report = check::check_watched(device, &options, &Bar::new()).about(&self.image)?;
-        let status = if report.is_clean() { CLEAN } else { DAMAGED };
-        let printed = if self.json { print(to_json(&report)) } else { self.print_report(&report) };
-        // The verdict matters more than whether anyone read the report.
-        printed.err().as_ref().map(Failure::report);
+        let file = FileOptions { writable: self.repair, ..Default::default() };
+        let device = open_device(&self.image, file).about(&self.image)?;
+        let console = Console::new(self.json);
+        let (before, actions, after) = if self.repair {
+            let repair = check::repair(device, &options, &console).about(&self.image)?;
+            (repair.before, repair.actions, repair.after)
+        } else {
+            (check::check_watched(device, &options, &console).about(&self.image)?, Vec::new(), None)
+        };
+        console.bar.finish_and_clear();
+
+        let now = after.as_ref().unwrap_or(&before);
+        let (status, verdict) = match (now.is_clean(), after.is_some()) {
+            (true, false) => (CLEAN, "clean"),
+            (true, true) => (REPAIRED, "repaired"),
+            (false, false) => (DAMAGED, "damaged"),
+            (false, true) => (DAMAGED, "still damaged"),
+        };
+        if self.json {
+            console.say(json!({
+                "status": if status == DAMAGED { "damaged" } else { verdict },
+                "problems": to_json(&before.problems),
+                "actions": to_json(&actions),
+                "remaining": to_json(&now.problems),
+                "inodes": now.inodes,
+                "used_bytes": now.used_bytes,
+                "orphans": now.orphans,
+                "unreplayed_journal": now.has_journal,
+            }));
+        } else {
+            console.found(now);
+            let image = text::escape_path(&self.image);
+            console.say(format_args!("{image}: {verdict}; {}", summary(now, self.repair)));
+        }
         Ok(status)
     }
-
-    fn print_report(&self, report: &Report) -> Outcome<()> {
-        report.problems.iter().try_for_each(print_finding)?;
-        let verdict = match report.problems.len() {
-            0 => "clean".to_owned(),
-            _ => "damaged; run `satchel check --repair`".to_owned(),
-        };
-        print(format_args!("{}: {verdict}", text::escape_path(&self.image)))
-    }
 }
 
-fn print_finding(finding: &Finding) -> Outcome<()> {
-    let what = text::one_line(&finding.what);
-    if finding.paths.is_empty() {
-        return print(format_args!("{}: {what}", finding.object));
+fn summary(report: &Report, was_repaired: bool) -> String {
+    match (report.is_clean(), was_repaired) {
+        (false, false) => return "run `satchel check --repair`, on a copy if you can".to_owned(),
+        (false, true) => return "copy out what can be read with `satchel unpack`".to_owned(),
+        (true, _) => {}
     }
-    finding.paths.iter().try_for_each(|path| print(format_args!("{}: {what}", text::escape(path))))
+    let used = indicatif::BinaryBytes(report.used_bytes);
+    let mut line = format!("inodes: {}, used: {used}", report.inodes);
+    if report.has_journal {
+        line += "; not closed, so the next writer will replay the journal";
+    }
+    if report.orphans > 0 {
+        line += &format!("; deletions left for the next writer: {}", report.orphans);
+    }
+    line
 }
 
-fn findings_to_json(findings: &[Finding]) -> Value {
+fn to_json(findings: &[Finding]) -> Value {
     let one = |finding: &Finding| {
         let paths: Vec<_> = finding.paths.iter().map(|path| text::escape(path)).collect();
         json!({ "object": finding.object, "paths": paths, "message": finding.what })
@@ -104,6 +104,63 @@ fn findings_to_json(findings: &[Finding]) -> Value {
     findings.iter().map(one).collect()
 }
 
-fn to_json(report: &Report) -> Value {
-    json!({ "clean": report.is_clean(), "problems": findings_to_json(&report.problems) })
+/// Findings on standard output as they come, and a bar on standard error if that is a terminal.
+struct Console {
+    bar: ProgressBar,
+    is_json: bool,
+    has_failed: std::cell::Cell<bool>,
+}
+
+impl Console {
+    fn new(is_json: bool) -> Self {
+        let style = ProgressStyle::with_template("{msg:26} {wide_bar} {percent:>3}% {eta:>4}")
+            .expect("the template is well formed");
+        let bar = ProgressBar::no_length()
+            .with_style(style)
+            .with_finish(indicatif::ProgressFinish::AndClear);
+        Console { bar, is_json, has_failed: false.into() }
+    }
+
+    /// A reader that has gone stops neither a repair nor the exit status from telling the truth.
+    fn say(&self, line: impl std::fmt::Display) {
+        if !self.has_failed.get()
+            && let Err(failure) = self.bar.suspend(|| print(line))
+        {
+            failure.report();
+            self.has_failed.set(true);
+        }
+    }
+
+    fn tell(&self, prefix: &str, finding: &Finding) {
+        if self.is_json {
+            return;
+        }
+        let what = text::one_line(&finding.what);
+        if finding.paths.is_empty() {
+            self.say(format_args!("{prefix}{}: {what}", finding.object));
+        }
+        for path in &finding.paths {
+            self.say(format_args!("{prefix}{}: {what}", text::escape(path)));
+        }
+    }
+}
+
+impl Watcher for Console {
+    fn begin(&self, pass: &'static str, steps: u64) {
+        self.bar.reset();
+        self.bar.set_length(steps);
+        self.bar.set_message(pass);
+    }
+
+    fn advance(&self, steps: u64) {
+        self.bar.inc(steps);
+    }
+
+    fn found(&self, damage: &Report) {
+        damage.problems.iter().for_each(|problem| self.tell("", problem));
+    }
+
+    fn did(&self, action: &Finding) {
+        self.tell("repair: ", action);
+    }
 }

@@ -1,0 +1,159 @@
+//! Cutting damage out of files.
+//!
+//! What is cut out reads as zeros, which is not what was written. So a file that loses data first
+//! loses its names, and gets one in lost+found that says it is damaged.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::Round;
+use crate::check::claims::push_run;
+use crate::check::data::{ByteRanges, parts_in};
+use crate::check::fault::{Fault, Remedy, Subject};
+use crate::check::inode::extent_limit;
+use crate::check::walk::Shape;
+use crate::error::Result;
+use crate::format::{Extent, FileBlock, FileKind, Inode, InodeNo, InodeTree, Run};
+use crate::tree::TreeMut;
+use crate::volume::inodes;
+
+/// What could be read of a file's content tree.
+struct Remains {
+    extents: Vec<Extent>,
+    unusable_keys: Vec<u64>,
+    shape: Shape,
+}
+
+impl Round<'_, '_> {
+    pub(super) fn excise_all(&mut self, faults: &[&Fault]) -> Result<()> {
+        let suspects = &self.survey.suspects;
+        let mut all = [&suspects.rotten[..], &suspects.overwritten].concat();
+        all.sort_unstable();
+        let mut bad_data = Vec::new();
+        all.into_iter().for_each(|run| push_run(&mut bad_data, run));
+
+        let mut files = BTreeMap::<InodeNo, bool>::new();
+        for fault in faults {
+            if let Remedy::Excise { file, loses_data } = fault.remedy {
+                *files.entry(file).or_default() |= loses_data;
+            }
+        }
+        self.survey.watcher.begin("Cutting out damage", files.len() as u64);
+        files.into_iter().try_for_each(|(file, loses_data)| {
+            self.survey.watcher.advance(1);
+            self.excise(file, loses_data, &bad_data)
+        })
+    }
+
+    fn excise(&mut self, number: InodeNo, loses_data: bool, bad_data: &[Run]) -> Result<()> {
+        let (survey, subject) = (self.survey, Subject::Inode(number));
+        let file = survey.census.load(&survey.source, number)?;
+        let (mut extents, mut unusable_keys) = (Vec::new(), Vec::new());
+        let shape = survey.source.walk_extents(&file, |key, extent| match extent {
+            Ok(extent) => extents.push(extent),
+            Err(_) => unusable_keys.push(key),
+        })?;
+        let remains = Remains { extents, unusable_keys, shape };
+
+        if self.paths.names(number).is_empty() {
+            self.note(&subject, "cut the damage out of this file, which was being deleted");
+        } else if loses_data && file.kind == FileKind::Symlink {
+            self.note(&subject, "lost: the target of the link was damaged");
+            self.remove_names(number, None)?;
+            return survey.clear_inode(number);
+        } else if loses_data && file.kind == FileKind::File {
+            self.set_aside(number, &remains.lost_bytes(&file, bad_data))?;
+        } else {
+            self.note(&subject, "mended its extents; no data is lost");
+        }
+
+        if !remains.shape.gaps.is_empty() {
+            survey.relink(&file, InodeTree::Content, &remains.shape.leaves)?;
+        }
+        let edit = |change: &dyn Fn(&mut TreeMut<'_, '_>) -> Result<()>| {
+            survey.update_inode(number, |txn, file| {
+                inodes::edit_tree(txn, file, InodeTree::Content, change)
+            })
+        };
+        for key in remains.unusable_keys {
+            edit(&|tree| tree.remove(key).map(drop))?;
+        }
+        for extent in remains.extents {
+            let bad = if extent.unwritten { &survey.suspects.taken[..] } else { bad_data };
+            let limit = extent_limit(&file, extent);
+            let parts = parts_in(bad, extent).filter_map(|part| part.clip(FileBlock(0), limit));
+            let mut first = extent.first;
+            for part in parts.chain(extent.clip(limit, FileBlock::END)) {
+                edit(&|tree| {
+                    tree.remove(first.0)?;
+                    let kept =
+                        [extent.clip(first, part.first), extent.clip(part.end(), extent.end())];
+                    kept.into_iter().flatten().try_for_each(|it| tree.put(it.first.0, &it.encode()))
+                })?;
+                first = part.end();
+            }
+        }
+        Ok(())
+    }
+
+    fn set_aside(&mut self, number: InodeNo, lost: &ByteRanges) -> Result<()> {
+        let (names, mark) = (self.paths.names(number), format!("#{number}-damaged-"));
+        // An interrupted repair may have moved it already.
+        let marked = names.iter().position(|name| name.name.starts_with(mark.as_bytes()));
+        let path = match marked {
+            Some(index) => self.paths.join(names[index].dir, &names[index].name),
+            None => self.survey.shelter(number, &[mark.as_bytes(), &names[0].name].concat())?,
+        };
+        let (path, lost) = (String::from_utf8_lossy(&path), lost.describe(usize::MAX));
+        self.note(
+            &Subject::Inode(number),
+            format!("lost {lost}; the rest is in {path}, with zeros for them"),
+        );
+        self.remove_names(number, marked)
+    }
+
+    /// Link counts are put right last.
+    fn remove_names(&self, number: InodeNo, except: Option<usize>) -> Result<()> {
+        let mut names = self.paths.names(number).iter().enumerate();
+        names.try_for_each(|(index, name)| match except {
+            Some(kept) if kept == index => Ok(()),
+            _ => self.survey.update_inode(name.dir, |txn, dir| {
+                inodes::edit_tree(txn, dir, InodeTree::Content, |tree| {
+                    tree.remove(name.key).map(drop)
+                })
+            }),
+        })
+    }
+}
+
+impl Remains {
+    /// Where extents are lost, what was a hole cannot be told from what was data.
+    fn lost_bytes(&self, file: &Inode, bad_data: &[Run]) -> ByteRanges {
+        let block = |key: u64| FileBlock(key).min(FileBlock::END);
+        let mut lost: Vec<Range<FileBlock>> = Vec::new();
+        for gap in &self.shape.gaps {
+            let (mut from, end) =
+                (block(*gap.keys.start()), block(gap.keys.end().saturating_add(1)));
+            let after = self.extents.partition_point(|extent| extent.end() <= from);
+            for extent in self.extents[after..].iter().take_while(|extent| extent.first < end) {
+                lost.push(from..extent.first);
+                from = extent.end();
+            }
+            lost.push(from..end);
+        }
+        for key in &self.unusable_keys {
+            let next = self.extents.partition_point(|extent| extent.first.0 <= *key);
+            lost.push(
+                block(*key)..self.extents.get(next).map_or(FileBlock::END, |next| next.first),
+            );
+        }
+        for extent in self.extents.iter().filter(|extent| !extent.unwritten) {
+            lost.extend(parts_in(bad_data, *extent).map(|part| part.first..part.end()));
+        }
+        lost.sort_unstable_by_key(|range| range.start);
+        let mut bytes = ByteRanges::default();
+        lost.into_iter()
+            .for_each(|range| bytes.add(file, range.start.offset()..range.end.offset()));
+        bytes
+    }
+}

@@ -1,0 +1,233 @@
+//! Repair, in rounds: survey, make the allocation tables right, mend the most basic faults left.
+//!
+//! Every change is a journalled transaction, and none destroys what a survey needs to find the
+//! same remedy again: trees are built aside and then switched to, and a file leaves its place
+//! before it loses data. So a repair that is cut short at any write can simply be run again.
+
+mod excise;
+mod names;
+mod tables;
+mod trees;
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::fault::{Fault, Field, Remedy, Subject, tree_name};
+use super::paths::Paths;
+use super::survey::Survey;
+use super::{CheckOptions, Examined, Finding, Report, Watcher, check_watched, examine, open};
+use crate::alloc::Txn;
+use crate::device::Device;
+use crate::error::Result;
+use crate::format::{Inode, InodeNo, VolumeTree};
+use crate::store::Access;
+use crate::volume::inodes;
+
+/// Each stage takes one round, but can bring back work for an earlier one.
+const MOST_ROUNDS: usize = 64;
+
+#[derive(Debug)]
+pub(crate) struct Repair {
+    pub before: Report,
+    /// What was done, and what was lost.
+    pub actions: Vec<Finding>,
+    /// `None` if the image was clean, and so was not written to.
+    pub after: Option<Report>,
+}
+
+/// Each relies on all before it being complete.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    InodeTable,
+    LostDirectories,
+    Trees,
+    Entries,
+    /// Only now, so that no entry names a number that is free.
+    FreeNumbers,
+    Nameless,
+    Data,
+    Counts,
+}
+
+impl Stage {
+    /// `None` for what is done at the start of the repair or of each round.
+    fn of(remedy: Remedy) -> Option<Stage> {
+        Some(match remedy {
+            Remedy::Reopen
+            | Remedy::Warn
+            | Remedy::WriteBitmap(_)
+            | Remedy::WriteChecksums(_)
+            | Remedy::WriteSummaries(_)
+            | Remedy::WriteHeader => return None,
+            Remedy::Rebuild(VolumeTree::FreeInodes) => Stage::FreeNumbers,
+            Remedy::ClearInode(_) | Remedy::Rebuild(_) => Stage::InodeTable,
+            Remedy::Recreate(_) => Stage::LostDirectories,
+            Remedy::Relink(..) => Stage::Trees,
+            Remedy::Anchor | Remedy::RemoveItem(..) | Remedy::Reparent(..) => Stage::Entries,
+            Remedy::Adopt(_) => Stage::Nameless,
+            Remedy::Excise { .. } => Stage::Data,
+            Remedy::Set(..) | Remedy::WriteTotals => Stage::Counts,
+        })
+    }
+}
+
+/// What is remembered from round to round.
+struct Log<'a> {
+    watcher: &'a dyn Watcher,
+    actions: Vec<Finding>,
+    /// For the names in lost+found.
+    former_names: FxHashMap<InodeNo, Vec<u8>>,
+}
+
+impl Log<'_> {
+    fn note(&mut self, action: Finding) {
+        if self.actions.last() != Some(&action) {
+            self.watcher.did(&action);
+            self.actions.push(action);
+        }
+    }
+
+    /// Structures that are worked out from the rest may be written in several rounds.
+    fn note_rewritten(&mut self, name: &str) {
+        let (object, what) = (name.to_owned(), "rewritten".to_owned());
+        let action = Finding { object, paths: Vec::new(), what };
+        if !self.actions.contains(&action) {
+            self.note(action);
+        }
+    }
+}
+
+struct Round<'a, 'l> {
+    survey: &'a Survey<'a>,
+    paths: Paths,
+    log: &'a mut Log<'l>,
+}
+
+/// Verifies file contents if `options` say so, and in any case once other damage has been found.
+pub(crate) fn repair(
+    device: Arc<dyn Device>,
+    options: &CheckOptions,
+    watcher: &dyn Watcher,
+) -> Result<Repair> {
+    let mut examined = examine(device.clone(), options, watcher)?;
+    if !examined.report.is_clean() && !options.data {
+        examined = examine(device.clone(), &CheckOptions { data: true }, watcher)?;
+    }
+    let Examined { report: before, doubts, mut strays, rotten } = examined;
+    if before.is_clean() {
+        return Ok(Repair { before, actions: Vec::new(), after: None });
+    }
+    watcher.found(&before);
+    let mut log = Log { watcher, actions: Vec::new(), former_names: FxHashMap::default() };
+    doubts.into_iter().for_each(|doubt| log.note(doubt));
+
+    let volume = open(device.clone(), Access::Repair)?;
+    for round in 0..MOST_ROUNDS {
+        let mut survey = Survey::of_metadata(&volume, &strays, watcher)?;
+        survey.conclude(rotten.clone())?;
+        if survey.write_tables()? && round == 0 {
+            log.note_rewritten("the tables of used blocks and checksums");
+        }
+        let all = &survey.faults.0;
+        let Some(stage) = all.iter().filter_map(|fault| Stage::of(fault.remedy)).min() else {
+            break;
+        };
+        let faults: Vec<&Fault> =
+            all.iter().filter(|fault| Stage::of(fault.remedy) == Some(stage)).collect();
+        let paths = Paths::find(&survey, faults.iter().map(|fault| &fault.subject))?;
+        watcher.begin("Repairing", faults.len() as u64);
+        Round { survey: &survey, paths, log: &mut log }.mend(stage, &faults)?;
+
+        // Strays that have had their chance are in a tree now, or their blocks are free.
+        strays.tables.clear();
+        if stage >= Stage::Data {
+            strays.nodes.clear();
+        }
+    }
+    volume.close()?;
+    let after = check_watched(device, &CheckOptions::default(), watcher)?;
+    Ok(Repair { before, actions: log.actions, after: Some(after) })
+}
+
+impl Survey<'_> {
+    /// One transaction, which goes ahead on a full volume.
+    fn update<T>(&self, mut change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        self.source.volume.disk().update(|txn| {
+            txn.use_reserve();
+            change(txn)
+        })
+    }
+
+    fn update_inode<T>(
+        &self,
+        number: InodeNo,
+        mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
+        self.update(|txn| {
+            let mut inode = inodes::load(txn, number)?;
+            let value = change(txn, &mut inode)?;
+            inodes::store(txn, &inode).map(|()| value)
+        })
+    }
+}
+
+impl Round<'_, '_> {
+    fn note(&mut self, subject: &Subject, what: impl ToString) {
+        self.log.note(self.paths.finding(subject, what));
+    }
+
+    fn mend(&mut self, stage: Stage, faults: &[&Fault]) -> Result<()> {
+        if stage == Stage::Data {
+            return self.excise_all(faults);
+        }
+        let (survey, mut done) = (self.survey, rustc_hash::FxHashSet::default());
+        for Fault { subject, remedy, .. } in faults.iter().filter(|fault| done.insert(fault.remedy))
+        {
+            survey.watcher.advance(1);
+            match *remedy {
+                Remedy::ClearInode(number) => {
+                    survey.clear_inode(number)?;
+                    self.note(subject, "lost: its inode was unusable");
+                }
+                Remedy::Rebuild(tree) => {
+                    survey.rebuild(tree)?;
+                    self.log.note_rewritten(tree_name(tree));
+                }
+                Remedy::Recreate(number) => self.recreate(number)?,
+                Remedy::Relink(number, tree) => self.relink_and_note(number, tree)?,
+                Remedy::Anchor => survey.write_anchors()?,
+                Remedy::RemoveItem(number, tree, key) => {
+                    self.remove_item(subject, number, tree, key)?
+                }
+                Remedy::Reparent(number, parent, key) => {
+                    survey.update_inode(number, |_, dir| {
+                        (dir.parent, dir.parent_key) = (parent, key);
+                        Ok(())
+                    })?
+                }
+                Remedy::Adopt(number) => self.adopt(number)?,
+                Remedy::Set(number, field) => survey.update_inode(number, |_, inode| {
+                    set(inode, field);
+                    Ok(())
+                })?,
+                Remedy::WriteTotals => survey.write_totals()?,
+                other => debug_assert!(false, "{other:?} belongs to no such stage"),
+            }
+        }
+        if stage == Stage::Counts {
+            self.log.note_rewritten("the counts and flags that were wrong");
+        }
+        Ok(())
+    }
+}
+
+fn set(inode: &mut Inode, field: Field) {
+    match field {
+        Field::Links(links) => inode.links = links,
+        Field::Size(size) => inode.size = size,
+        Field::Blocks(blocks) => inode.blocks = blocks,
+        Field::Flag(flag, value) => inode.flags.set(flag, value),
+        Field::Padding => inode.content[inode.size as usize..].fill(0),
+    }
+}
