@@ -11,6 +11,8 @@ pub(super) struct Census {
     /// Sorted by number.
     pub directories: Vec<Directory>,
     pub orphans: Vec<InodeNo>,
+    /// An unfinished clone or deletion may hold such symlinks.
+    pub links_without_target: Vec<InodeNo>,
     pub inodes: u64,
     pub protected: u64,
     pub highest_generation: u32,

@@ -23,7 +23,7 @@ impl Subject {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Remedy {
     /// Opening the image for writing renews both superblocks and the journal.
     Reopen,
@@ -59,7 +59,7 @@ pub(super) enum Remedy {
     Warn,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Field {
     Links(u32),
     Size(u64),

@@ -100,8 +100,8 @@ impl Survey<'_> {
         if has_excess {
             self.faults.of_inode(number, "it has blocks past its end", excise(false));
         }
-        if file.kind == FileKind::Symlink && !file.is_inline() && !has_start && file.links > 0 {
-            self.faults.of_inode(number, "its target is missing", excise(true));
+        if file.kind == FileKind::Symlink && !file.is_inline() && !has_start {
+            self.census.links_without_target.push(number);
         }
         if shape.gaps.is_empty() && flaw.is_none() {
             self.check_block_count(file, blocks);

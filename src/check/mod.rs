@@ -13,12 +13,13 @@ mod names;
 mod paths;
 mod repair;
 mod report;
-#[cfg(any(test, fuzzing))]
-mod sample;
+
 mod space;
 mod strays;
 mod survey;
 mod table;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod testbed;
 #[cfg(test)]
 mod tests;
 mod walk;

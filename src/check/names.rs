@@ -9,6 +9,7 @@ use super::inode::SameHash;
 use super::survey::Survey;
 use crate::error::{Flaw, Result};
 use crate::format::{COLLISION_SLOTS, Entry, FileKind, InodeFlags, InodeNo, InodeTree, Run};
+use crate::volume::SNAPSHOTS_NAME;
 
 /// The two directories that no entry names. Their inodes may be lost.
 #[derive(Clone, Copy, Default)]
@@ -59,11 +60,22 @@ impl Survey<'_> {
             let owner = InodeNo(leaf.identity.owner);
             if self.census.facts(owner).is_none() {
                 self.claims.add(Run::new(leaf.at, 1), Use::Evidence);
-                let what = "entries of it are left, but its inode is lost";
-                self.faults.of_inode(owner, what, Remedy::Recreate(owner));
+                if !self.anchors.contains(owner) {
+                    let what = "entries of it are left, but its inode is lost";
+                    self.faults.of_inode(owner, what, Remedy::Recreate(owner));
+                }
             }
         }
         self.check_links();
+        for &file in &self.census.links_without_target {
+            if zone_of(&self.census, file) != Zone::Elsewhere {
+                self.faults.of_inode(
+                    file,
+                    "its target is missing",
+                    Remedy::Excise { file, loses_data: true },
+                );
+            }
+        }
         Ok(())
     }
 
@@ -164,6 +176,12 @@ impl Survey<'_> {
                     ("its entry has the wrong key", remove)
                 }
                 _ if !names.is_new(base, entry.name) => ("the name is there twice", remove),
+                _ if number == self.anchors.root
+                    && self.anchors.snapshots.is_some()
+                    && entry.name == SNAPSHOTS_NAME =>
+                {
+                    ("the name is taken by the snapshots", remove)
+                }
                 _ if self.anchors.contains(child) => ("it names the top of a tree", remove),
                 _ if !is_dir && Some(number) == self.anchors.snapshots => {
                     ("it is not a snapshot", remove)

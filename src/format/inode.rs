@@ -52,7 +52,7 @@ impl FileKind {
 }
 
 bitflags::bitflags! {
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub(crate) struct InodeFlags: u32 {
         // These have the values of Linux's FS_*_FL.
         const IMMUTABLE = 0x10;
@@ -78,7 +78,7 @@ impl InodeFlags {
 }
 
 /// The two trees of an inode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum InodeTree {
     /// Entries for a directory, extents for anything else.
     Content,

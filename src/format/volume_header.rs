@@ -12,7 +12,7 @@ use crate::error::Flaw;
 const ROOT_BYTES: usize = 256;
 
 /// The trees that belong to no inode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum VolumeTree {
     /// Index in the inode table → the block that holds those inodes.
     InodeMap,

@@ -181,16 +181,19 @@ impl Round<'_, '_> {
         if stage == Stage::Data {
             return self.excise_all(faults);
         }
-        let (survey, mut done) = (self.survey, rustc_hash::FxHashSet::default());
-        for Fault { subject, remedy, .. } in faults.iter().filter(|fault| done.insert(fault.remedy))
-        {
-            survey.watcher.advance(1);
+        let survey = self.survey;
+        let mut rebuilt = Vec::new();
+        for same in faults.chunk_by(|a, b| a.remedy == b.remedy) {
+            let Fault { subject, remedy, .. } = same[0];
+            survey.watcher.advance(same.len() as u64);
             match *remedy {
                 Remedy::ClearInode(number) => {
                     survey.clear_inode(number)?;
                     self.note(subject, "lost: its inode was unusable");
                 }
+                Remedy::Rebuild(tree) if rebuilt.contains(&tree) => {}
                 Remedy::Rebuild(tree) => {
+                    rebuilt.push(tree);
                     survey.rebuild(tree)?;
                     self.log.note_rewritten(tree_name(tree));
                 }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use crate::device::{Device, MemoryDevice};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, InodeNo, Timestamp};
+use crate::store::Access;
 use crate::volume::{
-    Blueprint, Fallocate, Follow, NewInode, Owner, Settings, Stamping, Volume, XattrMode,
+    Blueprint, Cloner, Fallocate, Follow, NewInode, Owner, Settings, Stamping, Volume, XattrMode,
 };
 
-pub(super) const SETTINGS: Settings = Settings {
+pub(crate) const SETTINGS: Settings = Settings {
     cache_bytes: 4 << 20,
     commit_interval: None,
     fixed_time: Some(Timestamp { seconds: 1_700_000_000, nanos: 0 }),
@@ -17,39 +18,39 @@ pub(super) const SETTINGS: Settings = Settings {
 
 const OWNER: Owner = Owner { uid: 1000, gid: 1000 };
 
-pub(super) fn format(device: Arc<dyn Device>, size: u64) -> Result<Volume> {
+pub(crate) fn format(device: Arc<dyn Device>, size: u64) -> Result<Volume> {
     let blueprint =
         Blueprint { uuid: [1; 16], hash_key: [2; 16], owner: OWNER, ..Blueprint::new(size)? };
     Volume::format(device, &blueprint, SETTINGS)
 }
 
 /// Bytes that differ for each seed and each block, and are never zero.
-pub(super) fn pattern(seed: usize, len: usize) -> Vec<u8> {
+pub(crate) fn pattern(seed: usize, len: usize) -> Vec<u8> {
     (0..len)
         .map(|at| ((at / BLOCK_SIZE * 7 + at * (seed % 13 + 1) + seed) % 255 + 1) as u8)
         .collect()
 }
 
-pub(super) fn find(volume: &Volume, path: &str) -> Result<InodeNo> {
+pub(crate) fn find(volume: &Volume, path: &str) -> Result<InodeNo> {
     Ok(volume.resolve(volume.root(), path.as_bytes(), Follow::No)?.number)
 }
 
-pub(super) fn make(volume: &Volume, path: &str, new: NewInode<'_>) -> Result<InodeNo> {
+pub(crate) fn make(volume: &Volume, path: &str, new: NewInode<'_>) -> Result<InodeNo> {
     let (dir, name) = volume.resolve_parent(volume.root(), path.as_bytes())?;
     Ok(volume.create(dir.number, name, new)?.number)
 }
 
-pub(super) fn make_dir(volume: &Volume, path: &str) -> Result<InodeNo> {
+pub(crate) fn make_dir(volume: &Volume, path: &str) -> Result<InodeNo> {
     make(volume, path, NewInode::new(FileKind::Directory, 0o755, OWNER))
 }
 
-pub(super) fn make_file(volume: &Volume, path: &str, data: &[u8]) -> Result<InodeNo> {
+pub(crate) fn make_file(volume: &Volume, path: &str, data: &[u8]) -> Result<InodeNo> {
     let file = make(volume, path, NewInode::new(FileKind::File, 0o644, OWNER))?;
     volume.write(file, 0, data, Stamping::TIMES).map(|()| file)
 }
 
 /// One of each kind of file, with trees of one level of blocks.
-pub(super) fn add_variety(volume: &Volume) -> Result<()> {
+pub(crate) fn add_variety(volume: &Volume) -> Result<()> {
     for dir in ["a", "a/b", "a/b/c", "docs"] {
         make_dir(volume, dir)?;
     }
@@ -85,14 +86,14 @@ fn add_scattered(volume: &Volume, path: &str, extents: u64) -> Result<()> {
 }
 
 /// Enough to give every tree blocks of its own, and those of inodes a level above their leaves.
-fn add_bulk(volume: &Volume) -> Result<()> {
+pub(crate) fn add_bulk(volume: &Volume) -> Result<()> {
     let many = make_dir(volume, "many")?;
     let name = |n: usize| format!("{n:0>200}");
-    for n in 0..160 {
+    for n in 0..480 {
         make_file(
             volume,
             &format!("many/{}", name(n)),
-            &pattern(n, if n % 4 == 0 { 500 } else { 50 }),
+            &pattern(n, if n % 40 == 0 { 500 } else { 50 }),
         )?;
     }
     make_dir(volume, "many/below")?;
@@ -111,19 +112,41 @@ fn add_bulk(volume: &Volume) -> Result<()> {
     for at in (0..24).step_by(2).map(|block| block * BLOCK_BYTES) {
         volume.copy_range((whole, at), (halves, at), BLOCK_BYTES, Stamping::TIMES)?;
     }
+    volume.create_snapshot(b"first")?;
+    volume.clone_tree(find(volume, "a")?, volume.root(), b"clone", &Cloner::default())?;
+    volume.write(whole, 3 * BLOCK_BYTES, b"since the snapshot", Stamping::TIMES)?;
     for _ in 0..24 {
         volume.create_unnamed(many, NewInode::new(FileKind::File, 0o600, OWNER))?.keep();
     }
     // These leave freed blocks that still look valid, and holes among the inode numbers.
-    (1..160).step_by(9).try_for_each(|n| volume.unlink(many, name(n).as_bytes()))
+    (1..480).step_by(29).try_for_each(|n| volume.unlink(many, name(n).as_bytes()))
+}
+
+fn closed(fill: impl FnOnce(&Volume) -> Result<()>) -> Result<MemoryDevice> {
+    let device = Arc::new(MemoryDevice::default());
+    let volume = format(device.clone(), 16 << 20)?;
+    fill(&volume)?;
+    volume.close()?;
+    Ok((*device).clone())
+}
+
+pub(crate) fn small() -> Result<MemoryDevice> {
+    closed(|volume| add_variety(volume).and_then(|()| volume.create_snapshot(b"first")))
 }
 
 /// Closed, but with orphans left.
-pub(super) fn large() -> Result<MemoryDevice> {
-    let device = Arc::new(MemoryDevice::default());
-    let volume = format(device.clone(), 16 << 20)?;
-    add_variety(&volume)?;
-    add_bulk(&volume)?;
-    volume.close()?;
+pub(crate) fn large() -> Result<MemoryDevice> {
+    closed(|volume| add_variety(volume).and_then(|()| add_bulk(volume)))
+}
+
+/// The small one, with flushed changes that are only in the journal.
+pub(crate) fn crashed() -> Result<MemoryDevice> {
+    let device = Arc::new(small()?);
+    let volume = Volume::open(device.clone(), Access::Write, SETTINGS)?;
+    make_dir(&volume, "later")?;
+    make_file(&volume, "later/file", &pattern(7, 2 * BLOCK_SIZE))?;
+    volume.write(find(&volume, "reserved")?, 10, b"changed", Stamping::TIMES)?;
+    volume.unlink(volume.root(), b"long")?;
+    volume.sync()?;
     Ok((*device).clone())
 }
