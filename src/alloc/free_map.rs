@@ -4,7 +4,7 @@
 //! while its transaction is open, and after it is freed until a crash can no longer bring back its
 //! old use: one flush for data, one checkpoint for metadata.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use bitvec::prelude::{BitSlice, BitVec, bitvec};
 use rustc_hash::FxHashSet;
@@ -20,7 +20,8 @@ const MOST_LOADED_GROUPS: usize = 512;
 
 #[derive(Default)]
 pub(super) struct FreeMap {
-    groups: Vec<Group>,
+    /// Sparse, as a crafted extent may point into any of millions.
+    groups: BTreeMap<GroupNo, Group>,
     loaded: usize,
     /// Blocks that are free on disk but not here.
     pub held: u64,
@@ -41,22 +42,18 @@ pub(super) struct Group {
     pub untrimmed: [BitVec; 2],
 }
 
-fn bits(geometry: Geometry, run: Run) -> (usize, std::ops::Range<usize>) {
+fn bits(geometry: Geometry, run: Run) -> (GroupNo, std::ops::Range<usize>) {
     let (group, first) = geometry.locate(run.start);
-    (group.0 as usize, first..first + run.len as usize)
+    (group, first..first + run.len as usize)
 }
 
 impl FreeMap {
     pub fn group(&mut self, group: GroupNo) -> &mut Group {
-        let index = group.0 as usize;
-        if self.groups.len() <= index {
-            self.groups.resize_with(index + 1, Group::default);
-        }
-        &mut self.groups[index]
+        self.groups.entry(group).or_default()
     }
 
     pub fn groups_mut(&mut self) -> impl Iterator<Item = (GroupNo, &mut Group)> {
-        (0..).map(GroupNo).zip(&mut self.groups)
+        self.groups.iter_mut().map(|(number, group)| (*number, group))
     }
 
     /// A group must be loaded before a transaction changes its bitmap, or it would load the change.
@@ -84,8 +81,8 @@ impl FreeMap {
 
     /// Holds a free run of a loaded group.
     pub fn hold(&mut self, geometry: Geometry, run: Run) {
-        let (index, range) = bits(geometry, run);
-        let group = &mut self.groups[index];
+        let (number, range) = bits(geometry, run);
+        let group = self.groups.entry(number).or_default();
         group.taken[range.clone()].fill(true);
         for untrimmed in group.untrimmed.iter_mut().filter(|untrimmed| !untrimmed.is_empty()) {
             untrimmed[range.clone()].fill(false);
@@ -95,8 +92,8 @@ impl FreeMap {
 
     /// Makes a held run free.
     pub fn release(&mut self, geometry: Geometry, run: Run) {
-        let (index, range) = bits(geometry, run);
-        let group = &mut self.groups[index];
+        let (number, range) = bits(geometry, run);
+        let group = self.groups.entry(number).or_default();
         group.taken[range.clone()].fill(false);
         group.longest = None;
         group.untrimmed[0].resize(GROUP_BLOCKS as usize, false);
@@ -112,7 +109,7 @@ impl FreeMap {
 
     pub fn forget_hints(&mut self) {
         self.lower_hints(BlockNo(0));
-        self.groups.iter_mut().for_each(|group| group.longest = None);
+        self.groups.values_mut().for_each(|group| group.longest = None);
     }
 
     pub fn close_windows(&mut self, mut which: impl FnMut(&Window) -> bool) {
@@ -158,7 +155,7 @@ impl FreeMap {
     }
 
     pub fn has_untrimmed(&self) -> bool {
-        self.groups.iter().any(|group| group.untrimmed.iter().any(|untrimmed| untrimmed.any()))
+        self.groups.values().any(|group| group.untrimmed.iter().any(|untrimmed| untrimmed.any()))
     }
 
     /// Bounds the memory of the map. No block may be staged.
@@ -167,10 +164,10 @@ impl FreeMap {
             return;
         }
         let waiting = self.waiting_data.iter().chain(&self.waiting_metadata);
-        let busy: FxHashSet<usize> = waiting.map(|(_, run)| bits(geometry, *run).0).collect();
-        for (index, group) in self.groups.iter_mut().enumerate() {
+        let busy: FxHashSet<GroupNo> = waiting.map(|(_, run)| bits(geometry, *run).0).collect();
+        for (number, group) in &mut self.groups {
             if !group.taken.is_empty()
-                && !busy.contains(&index)
+                && !busy.contains(number)
                 && !group.untrimmed.iter().any(|untrimmed| untrimmed.any())
             {
                 *group = Group { longest: group.longest, ..Group::default() };

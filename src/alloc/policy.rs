@@ -20,6 +20,8 @@ const METADATA_WINDOW: u64 = 32;
 const STREAM_START: u64 = 256;
 /// How far ahead of a stream a write may be and still count as one that overtook the others.
 const OVERTAKING: u64 = 4096;
+/// A search passes over this many groups with damaged tables. A crafted image can have millions.
+const MOST_DAMAGED_GROUPS: u32 = 2048;
 
 /// What blocks of data are wanted for.
 #[derive(Clone, Copy)]
@@ -157,7 +159,7 @@ impl FreeMap {
     /// The lowest run of at least `least` blocks outside all windows, cut to `most`.
     pub fn lowest(&mut self, reader: &impl Reader, least: u64, most: u64) -> Result<Option<Run>> {
         let (geometry, class) = (reader.geometry(), size_class(least));
-        let from = self.hints[class];
+        let (from, mut damaged) = (self.hints[class], 0);
         for group in (geometry.locate(from).0.0..geometry.group_count()).map(GroupNo) {
             match self.search_group(reader, group, from, least, most) {
                 Ok(Some(run)) => {
@@ -165,7 +167,8 @@ impl FreeMap {
                     return Ok(Some(run));
                 }
                 Ok(None) => {}
-                Err(error) if error.is_corrupt() => {
+                Err(error) if error.is_corrupt() && damaged < MOST_DAMAGED_GROUPS => {
+                    damaged += 1;
                     log::error!("{error}");
                     self.group(group).longest = Some(0);
                 }

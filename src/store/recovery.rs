@@ -12,7 +12,7 @@ use zerocopy::little_endian::U32;
 
 use super::journal::ring_pieces;
 use crate::device::Device;
-use crate::error::{Flaw, Place, Result};
+use crate::error::Result;
 use crate::format::record::{
     ALIGNMENT, Change, HEADER_BYTES, MAX_UNFLUSHED_BLOCKS, RecordHeader, for_each_span,
 };
@@ -73,6 +73,12 @@ impl Replayed {
                         });
                     }
                     Change::Written { start, checksums } if record.end > flushed => {
+                        data.checked += checksums.len() as u64;
+                        // No writer leaves this much unflushed.
+                        if data.checked > MAX_UNFLUSHED_BLOCKS {
+                            replayed.is_damaged = true;
+                            return Ok(replayed.keep(accepted, ring.bytes));
+                        }
                         data.verify(start, checksums)?
                     }
                     Change::Written { .. } => {}
@@ -210,12 +216,6 @@ struct DataCheck<'a> {
 
 impl DataCheck<'_> {
     fn verify(&mut self, mut at: BlockNo, checksums: &[U32]) -> Result<()> {
-        self.checked += checksums.len() as u64;
-        Flaw::unless(
-            self.checked <= MAX_UNFLUSHED_BLOCKS,
-            "it claims impossibly much unflushed data",
-        )
-        .map_err(|flaw| flaw.at(Place::Journal))?;
         for expected in checksums.chunks(READ_AHEAD / BLOCK_SIZE) {
             self.buf.resize(expected.len() * BLOCK_SIZE, 0);
             self.device.read(at.offset(), &mut self.buf)?;

@@ -45,10 +45,10 @@ impl Volume {
                     work.extend(orphaned.into_iter().filter(|number| self.pins.doom(*number)));
                 }
                 Err(_) if batch > 1 => batch = 1,
-                Err(error) => log::error!(
-                    "inode {} could not be freed: {error}",
-                    work.pop().unwrap_or_default()
-                ),
+                Err(error) => {
+                    let culprit = work.pop().unwrap_or_default();
+                    log::error!("inode {culprit} could not be freed: {error}");
+                }
             }
         }
     }
