@@ -46,6 +46,9 @@ mod cli;
 #[cfg(test)]
 mod trials;
 
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub use check::testbed::fuzz;
 pub use cli::run_command_line;
 pub use error::{Damage, Error, Refusal, Result};
 pub use format::FileKind;

@@ -7,7 +7,8 @@ use crate::error::Result;
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, InodeNo, Timestamp};
 use crate::store::Access;
 use crate::volume::{
-    Blueprint, Cloner, Fallocate, Follow, NewInode, Owner, Settings, Stamping, Volume, XattrMode,
+    Blueprint, Cloner, Credentials, Fallocate, Follow, NewInode, Owner, Settings, Stamping, Volume,
+    XattrMode,
 };
 
 pub(crate) const SETTINGS: Settings = Settings {
@@ -89,11 +90,11 @@ fn add_scattered(volume: &Volume, path: &str, extents: u64) -> Result<()> {
 pub(crate) fn add_bulk(volume: &Volume) -> Result<()> {
     let many = make_dir(volume, "many")?;
     let name = |n: usize| format!("{n:0>200}");
-    for n in 0..480 {
+    for n in 0..160 {
         make_file(
             volume,
             &format!("many/{}", name(n)),
-            &pattern(n, if n % 40 == 0 { 500 } else { 50 }),
+            &pattern(n, if n % 16 == 0 { 500 } else { 50 }),
         )?;
     }
     make_dir(volume, "many/below")?;
@@ -113,13 +114,19 @@ pub(crate) fn add_bulk(volume: &Volume) -> Result<()> {
         volume.copy_range((whole, at), (halves, at), BLOCK_BYTES, Stamping::TIMES)?;
     }
     volume.create_snapshot(b"first")?;
-    volume.clone_tree(find(volume, "a")?, volume.root(), b"clone", &Cloner::default())?;
+    let credentials = Credentials { capabilities: u64::MAX, ..Default::default() };
+    volume.clone_tree(
+        find(volume, "a")?,
+        volume.root(),
+        b"clone",
+        &Cloner { credentials, ..Default::default() },
+    )?;
     volume.write(whole, 3 * BLOCK_BYTES, b"since the snapshot", Stamping::TIMES)?;
     for _ in 0..24 {
         volume.create_unnamed(many, NewInode::new(FileKind::File, 0o600, OWNER))?.keep();
     }
     // These leave freed blocks that still look valid, and holes among the inode numbers.
-    (1..480).step_by(29).try_for_each(|n| volume.unlink(many, name(n).as_bytes()))
+    (1..160).step_by(9).try_for_each(|n| volume.unlink(many, name(n).as_bytes()))
 }
 
 fn closed(fill: impl FnOnce(&Volume) -> Result<()>) -> Result<MemoryDevice> {

@@ -161,8 +161,8 @@ fn every_block_with_every_harm_gives_right_data_or_eio_and_is_repaired() {
         }
     }
     println!("{} cases: {cases:?}", cases.values().sum::<u32>());
-    // Superblock and data, five tables, the leaves of seven trees, the inner nodes of four.
-    assert_eq!(cases.len(), 2 + 5 + 7 + 4, "{cases:?}");
+    // Superblock and data, five tables, the leaves of seven trees, the inner nodes of three.
+    assert_eq!(cases.len(), 2 + 5 + 7 + 3, "{cases:?}");
 }
 
 #[test]
@@ -271,4 +271,18 @@ fn a_lost_header_and_summary_lose_nothing_in_later_groups() {
         lost.iter().for_each(|at| tamper::put(&image, *at, &[0; BLOCK_SIZE]));
         assert!(assert_repairs(&image, &expected) == expected, "{lost:?}");
     }
+}
+
+#[test]
+fn a_lost_inner_node_of_the_inode_map_loses_nothing() {
+    let device = Arc::new(MemoryDevice::default());
+    let volume = sample::format(device.clone(), 64 << 20).unwrap();
+    for n in 0..32_000 {
+        sample::make_file(&volume, &n.to_string(), b"").unwrap();
+    }
+    volume.close().unwrap();
+    let expected = read(&device).unwrap();
+    let inner = targets(&device).into_iter().find(|it| it.1 == Sort::Inner(BlockKind::InodeMap));
+    tamper::put(&device, inner.unwrap().0, b"rot");
+    assert!(assert_repairs(&device, &expected) == expected);
 }
