@@ -324,7 +324,7 @@ impl Filesystem for Dispatcher {
             }),
         };
         match allowed {
-            Ok(()) => reply.opened(NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE),
+            Ok(()) => reply.opened(NO_HANDLE, fs.caching(FopenFlags::FOPEN_KEEP_CACHE)),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -386,7 +386,8 @@ impl Filesystem for Dispatcher {
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let fs = self.turn(Kind::Opendir);
         if fs.kernel().sends_opendir {
-            reply.opened(NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR)
+            let cached = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
+            reply.opened(NO_HANDLE, fs.caching(cached))
         } else {
             reply.error(Errno::ENOSYS)
         }

@@ -112,6 +112,8 @@ impl Server {
         }
         let range = Run::between(first, end.min(first + len / BLOCK_BYTES));
         let trimmed = self.volume.disk().trim_free(range, least.div_ceil(BLOCK_BYTES))?;
+        // `df` leaves the reserve out, and the two should not disagree.
+        let trimmed = trimmed.min(self.volume.usage().available_blocks);
         Ok([start, trimmed * BLOCK_BYTES, least].as_bytes().to_vec())
     }
 }

@@ -129,13 +129,24 @@ impl Server {
             let inode = self.volume.inode(number)?;
             inode.permissions & SETGID != 0 && !caller.may_keep_setgid(inode.gid)
         };
-        self.change(|| {
+        self.change_xattrs(number, || {
             self.volume.set_xattr(number, name, value, mode, if loses_setgid { SETGID } else { 0 })
         })
     }
 
+    /// The kernel does not expect xattrs to change `st_blocks`, so it is told when they do.
+    fn change_xattrs(&self, number: InodeNo, change: impl FnMut() -> Result<()>) -> Result<()> {
+        let blocks = || self.volume.inode(number).map(|inode| inode.blocks).ok();
+        let before = blocks();
+        self.change(change)?;
+        if blocks() != before {
+            self.drop_cached_attributes(number);
+        }
+        Ok(())
+    }
+
     pub fn remove_xattr(&self, caller: Caller, number: InodeNo, name: &[u8]) -> Result<()> {
-        match self.change(|| self.volume.remove_xattr(number, name)) {
+        match self.change_xattrs(number, || self.volume.remove_xattr(number, name)) {
             Err(error)
                 if name == CAPABILITIES
                     && error.is(Errno::ENODATA)

@@ -73,20 +73,32 @@ impl Fixed {
 
 /// Gives the mount on `dir` the flags in `options`.
 pub(crate) fn remount(dir: &Path, options: &MountOptions) -> Result<()> {
-    let dir = MountPoint::locate(dir)?;
+    change_flags(&MountPoint::locate(dir)?, options).map_err(|error| {
+        if error.is(Errno::EPERM) || error.is(Errno::EACCES) {
+            let reason =
+                "a remount needs root, and a mount that lets root in; unmount and mount instead";
+            Error::refused(Errno::EPERM, reason)
+        } else if error.is(Errno::EBUSY) {
+            Error::refused(Errno::EBUSY, "files are open for writing; close them first")
+        } else {
+            error
+        }
+    })
+}
+
+fn change_flags(dir: &Path, options: &MountOptions) -> Result<()> {
     let not_ours =
         || Error::refused(Errno::EINVAL, "no satchel image is mounted here; give the mount point");
-    mount_table::mount_at(&dir).ok_or_else(not_ours)?;
-    let ask = |name: &str| xattr::get(&dir, format!("{PREFIX}{name}"))?.ok_or_else(not_ours);
+    mount_table::mount_at(dir).ok_or_else(not_ours)?;
+    let ask = |name: &str| {
+        let answer = xattr::get(dir, format!("{PREFIX}{name}"));
+        answer.map_err(|error| Errno::from_raw(error.raw_os_error().unwrap_or(libc::EIO)))?.ok_or_else(not_ours)
+    };
     let fixed: Fixed = serde_json::from_slice(&ask(FIXED)?).map_err(|_| not_ours())?;
     fixed.ensure_allows(options)?;
     // Without an atime flag, the kernel would keep the old one.
     let flags = options.flags | MsFlags::MS_REMOUNT | MsFlags::MS_RELATIME;
-    mount(None::<&str>, &dir, None::<&str>, flags, None::<&str>).map_err(|errno| match errno {
-        Errno::EPERM => Error::refused(errno, "only root may remount; unmount and mount instead"),
-        Errno::EBUSY => Error::refused(errno, "files are open for writing; close them first"),
-        _ => errno.into(),
-    })?;
+    mount(None::<&str>, dir, None::<&str>, flags, None::<&str>)?;
     ask(&format!("{DONE}{}", options.flags.bits())).map(drop)
 }
 
@@ -94,13 +106,11 @@ impl Server {
     /// Answers a get of what follows the control prefix, if that is a step of a remount. Only for errands.
     pub(super) fn answer_remount(&self, caller: Caller, name: &str) -> Option<Result<Vec<u8>>> {
         let flags = name.strip_prefix(DONE).and_then(|bits| bits.parse().ok());
-        if name != FIXED && flags.is_none() {
-            return None;
-        }
-        if caller.uid != nix::unistd::geteuid().as_raw() && !caller.can(Credentials::SYS_ADMIN) {
-            return Some(Err(Errno::EPERM.into()));
-        }
+        let may_remount =
+            || caller.uid == nix::unistd::geteuid().as_raw() || caller.can(Credentials::SYS_ADMIN);
         Some(match flags {
+            None if name != FIXED => return None,
+            _ if !may_remount() => Err(Errno::EPERM.into()),
             Some(flags) => self.adopt(MsFlags::from_bits_truncate(flags)).map(|()| Vec::new()),
             None => serde_json::to_vec(&Fixed::of(&self.options))
                 .map_err(|error| std::io::Error::other(error).into()),

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{INodeNo, InitFlags, KernelConfig, Notifier, Version};
+use fuser::{FopenFlags, INodeNo, InitFlags, KernelConfig, Notifier, Version};
 use nix::mount::MsFlags;
 
 use super::MountOptions;
@@ -79,6 +79,8 @@ impl Server {
 
     /// Takes what the kernel offers of what we would like, so that older kernels work with less.
     pub fn negotiate(&self, config: &mut KernelConfig) {
+        // Not ASYNC_DIO: the kernel would keep, as current, pages that were read from the old data
+        // while an asynchronous direct write was under way.
         let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DO_READDIRPLUS
@@ -86,7 +88,6 @@ impl Server {
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_EXPORT_SUPPORT
-            | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_HAS_IOCTL_DIR;
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback);
         let (offered, version) = (config.capabilities(), config.kernel_abi());
@@ -102,9 +103,11 @@ impl Server {
         let _ = self.kernel.set(Kernel {
             caches_writes: agreed.contains(InitFlags::FUSE_WRITEBACK_CACHE),
             sends_open: self.options.check_open
+                || self.notes_every_access()
                 || has_protected_files
                 || !offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),
-            sends_opendir: !offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
+            sends_opendir: self.notes_every_access()
+                || !offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
             // Linux 5.10 and 6.16.
             needs_flush: version < Version(7, 32),
             awaits_writes: version >= Version(7, 44),
@@ -158,6 +161,15 @@ impl Server {
             self.volume.await_reaping();
         }
         has_orphans
+    }
+
+    fn notes_every_access(&self) -> bool {
+        self.flags() & (MsFlags::MS_STRICTATIME | MsFlags::MS_RDONLY) == MsFlags::MS_STRICTATIME
+    }
+
+    /// What the kernel may keep cached across an `open`. A read from its cache leaves atime alone.
+    pub fn caching(&self, wanted: FopenFlags) -> FopenFlags {
+        if self.notes_every_access() { FopenFlags::empty() } else { wanted }
     }
 
     pub fn note_access(&self, inode: &Inode) {

@@ -152,7 +152,9 @@ impl Chooser<'_> {
         let path = self.path(true);
         match self.random.u32(..14) {
             0..3 => Call::Chmod(path, self.mode()),
-            3..5 => Call::Chown(path, self.id(), self.id()),
+            // Never chown(-1, -1), which FUSE does not pass on as such: see docs/semantics.md.
+            3 => Call::Chown(path, Some(self.one_of(&IDS)), self.id()),
+            4 => Call::Chown(path, None, Some(self.one_of(&IDS))),
             5..8 => Call::SetTimes(
                 path,
                 self.random.i64(-1 << 30..1 << 30),
@@ -215,12 +217,7 @@ impl Step {
             5..7 => choose.on_attributes(),
             _ => choose.on_data(),
         };
-        let user = match call {
-            // FUSE drops a file's capabilities before the daemon can refuse this to a stranger.
-            Call::Chown(_, None, None) => 0,
-            _ => choose.one_of(&[0, 0, USER, OTHER_USER]),
-        };
-        Step { user, call }
+        Step { user: choose.one_of(&[0, 0, USER, OTHER_USER]), call }
     }
 
     /// The paths that the call names.
