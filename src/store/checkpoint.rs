@@ -136,6 +136,7 @@ impl Store {
             let _flushing = self.flushing.lock();
             self.barrier(Barrier::Superblock)?;
         }
+        self.ring_is_frozen.store(self.is_detached(), SeqCst);
         self.progress.checkpointed.store(next.tail.0, SeqCst);
         *current = next;
         Ok(self.device.write(second.offset(), &bytes)?)

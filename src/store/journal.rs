@@ -104,7 +104,8 @@ impl Store {
     /// taken for a torn write. Nothing else depends on the mark, so it may fail.
     fn mark_flush(&self) {
         let (mut journal, mut mark) = (self.journal.lock(), RecordBuilder::new());
-        if self.has_room(&journal, &mark) {
+        // A copy that missed the record which finished the store would take the mark for rot.
+        if self.has_room(&journal, &mark) && !self.finished.load(SeqCst) {
             let _ = self.append(&mut journal, &mut mark);
         }
     }

@@ -65,6 +65,8 @@ pub(crate) struct Store {
     is_attached: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
     /// Closed, or has committed after its mount went.
     finished: AtomicBool,
+    /// Has checkpointed after its mount went, so a copy may still need the records it gave up.
+    ring_is_frozen: AtomicBool,
     pub counters: Counters,
 }
 
@@ -142,9 +144,14 @@ impl Store {
     /// Gives the store a way to ask whether its mount is still there.
     ///
     /// A copy of the image may start the moment it is not. Such a copy can miss a later record, so
-    /// that record's blocks must never go home: the store stops writing once it has made one.
+    /// that record's blocks must never go home: the store stops writing once it has made one. It can
+    /// also miss a later superblock, so no record may follow one.
     pub fn watch_attachment(&self, is_attached: impl Fn() -> bool + Send + Sync + 'static) {
         let _ = self.is_attached.set(Box::new(is_attached));
+    }
+
+    fn is_detached(&self) -> bool {
+        self.is_attached.get().is_some_and(|is_attached| !is_attached())
     }
 
     pub fn ensure_writable(&self) -> Result<()> {

@@ -88,6 +88,7 @@ impl Store {
             halted: Default::default(),
             is_attached: Default::default(),
             finished: false.into(),
+            ring_is_frozen: false.into(),
             counters: Default::default(),
         }
     }

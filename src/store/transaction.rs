@@ -4,6 +4,7 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use nix::errno::Errno;
 use parking_lot::MutexGuard;
 use rustc_hash::FxHashMap;
 use zerocopy::little_endian::U32;
@@ -145,6 +146,10 @@ impl Transaction<'_> {
         if !store.has_room(&self.journal, &self.record) {
             return Err(CommitError::JournalFull);
         }
+        if store.ring_is_frozen.load(SeqCst) {
+            store.finish();
+            return Err(CommitError::Failed(Errno::EROFS.into()));
+        }
         store
             .back_journal(&mut self.journal, &self.record)
             .or_else(|error| if frugal { Ok(()) } else { Err(error) })
@@ -153,7 +158,7 @@ impl Transaction<'_> {
         // The commit point: from here on, killing the process loses nothing.
         store.append(&mut self.journal, &mut self.record).map_err(CommitError::Failed)?;
 
-        if store.is_attached.get().is_some_and(|is_attached| !is_attached()) {
+        if store.is_detached() {
             store.finished.store(true, SeqCst);
         }
         Ok(self.publish())
