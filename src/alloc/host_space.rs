@@ -109,7 +109,7 @@ impl Disk {
     /// Leaves nothing undone: checkpoints, shortens the image and punches every freed block.
     /// Returns false if it stopped early because `carry_on` said so.
     pub fn tidy(&self, carry_on: impl Fn() -> bool) -> Result<bool> {
-        self.store.checkpoint()?;
+        self.checkpoint()?;
         {
             let mut writer = self.writer();
             while writer.update(|txn| {

@@ -122,7 +122,7 @@ fn work_until_tidy(disk: &Disk, flush_interval: Duration) -> Result<()> {
             next_flush = now + flush_interval;
             store.flush()?;
         } else if store.wants_checkpoint() {
-            store.checkpoint()?;
+            disk.checkpoint()?;
         } else if now >= next_trim {
             next_trim = now + TRIM_INTERVAL;
             quiet_rounds = if std::mem::replace(&mut seen, store.committed()) == seen {

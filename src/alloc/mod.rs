@@ -62,6 +62,12 @@ impl Reserve {
         self.for_trees + self.for_copies
     }
 
+    /// What is kept even from a truncation that gains data: one that cuts into a shared block, or
+    /// moves a tiny file into a block. Enough of those would otherwise take everything.
+    pub fn for_overwriting(self) -> u64 {
+        self.for_trees + self.for_copies / 2
+    }
+
     /// The most blocks that one transaction may write, so that it fits on a full volume.
     pub fn largest_write(self) -> u64 {
         self.for_copies / 4
@@ -85,6 +91,11 @@ impl Disk {
         Writer { disk: self, free_map: self.free_map.lock() }
     }
 
+    /// Checkpoints beside other work. If the host is full, it first gets back what has been freed.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.store.checkpoint().or_else(|error| self.writer().checkpoint_after(error))
+    }
+
     /// Runs one transaction. See [`Writer::update`].
     pub fn update<T>(&self, change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
         self.writer().update(change)
@@ -106,9 +117,7 @@ impl Writer<'_> {
                     return Ok(value);
                 }
                 Err(CommitError::JournalFull) if !checkpointed => {
-                    store.checkpoint().or_else(|error| {
-                        self.reclaim_after(error).and_then(|()| store.checkpoint())
-                    })?;
+                    store.checkpoint().or_else(|error| self.checkpoint_after(error))?;
                     checkpointed = true;
                 }
                 Err(CommitError::JournalFull) => {
@@ -135,6 +144,10 @@ impl Writer<'_> {
         let mut txn = Txn::begin(store, &mut self.free_map).map_err(CommitError::Failed)?;
         let value = change(&mut txn).map_err(CommitError::Failed)?;
         txn.commit().map(|()| value)
+    }
+
+    fn checkpoint_after(&mut self, failure: Error) -> Result<()> {
+        self.reclaim_after(failure).and_then(|()| self.disk.store.checkpoint())
     }
 
     /// Returns `error`, unless it is a lack of room and some could be made.

@@ -81,9 +81,13 @@ impl<'w> Txn<'w> {
 
     pub(super) fn commit(mut self) -> Result<(), CommitError> {
         let used = self.header().used_blocks.get();
-        let is_in_reserve =
-            used + Reserve::of(self.geometry()).total() > self.geometry().usable_blocks();
-        if !self.privileged && used > self.used_before && is_in_reserve {
+        let reserve = Reserve::of(self.geometry());
+        let kept = match self.privileged {
+            false => reserve.total(),
+            true if self.only_replaces_data() => 0,
+            true => reserve.for_overwriting(),
+        };
+        if used > self.used_before && used + kept > self.geometry().usable_blocks() {
             return Err(CommitError::Failed(Errno::ENOSPC.into()));
         }
         for run in &self.unbacked {
