@@ -101,12 +101,20 @@ impl Image {
         self.volume.resolve_parent(self.volume.root(), bytes(path))
     }
 
-    /// Like `resolve_parent`, for a name that is not to be a directory, so cannot end in `/`.
-    fn resolve_file_name<'p>(&self, path: &'p Path) -> Result<(Pinned<'_>, &'p [u8])> {
-        if bytes(path).ends_with(b"/") {
-            self.resolve(path, Follow::Yes)?;
+    /// Like `resolve_parent`. A name that ends in `/` must exist, and gives `if_not_dir` unless it
+    /// is a directory itself.
+    fn resolve_file_name<'p>(
+        &self,
+        path: &'p Path,
+        if_not_dir: Errno,
+    ) -> Result<(Pinned<'_>, &'p [u8])> {
+        let (dir, name) = self.resolve_parent(path)?;
+        if bytes(path).ends_with(b"/")
+            && !self.volume.lookup(dir.number, name)?.ok_or(Errno::ENOENT)?.is_dir()
+        {
+            return Err(if_not_dir.into());
         }
-        self.resolve_parent(path)
+        Ok((dir, name))
     }
 
     /// Opens a regular file. It can be written unless the image is read-only.
@@ -189,7 +197,7 @@ impl Image {
 
     /// Removes anything but a directory. An open file keeps its data until it is dropped.
     pub fn remove_file(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (dir, name) = self.resolve_file_name(path.as_ref())?;
+        let (dir, name) = self.resolve_file_name(path.as_ref(), Errno::ENOTDIR)?;
         self.volume.unlink(dir.number, name)
     }
 
@@ -201,7 +209,7 @@ impl Image {
 
     /// Removes a file, or a directory with all below it. Symlinks are removed, not followed.
     pub fn remove_all(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (dir, name) = self.resolve_file_name(path.as_ref())?;
+        let (dir, name) = self.resolve_file_name(path.as_ref(), Errno::ENOTDIR)?;
         self.volume.remove_tree(dir.number, name)
     }
 
@@ -212,6 +220,7 @@ impl Image {
             (self.resolve_parent(from)?, self.resolve_parent(to)?);
         let wants_dir = bytes(from).ends_with(b"/") || bytes(to).ends_with(b"/");
         if wants_dir
+            && !matches!(new_name, b"." | b"..")
             && self.volume.lookup(old_dir.number, old_name)?.is_some_and(|moved| !moved.is_dir())
         {
             return Err(Errno::ENOTDIR.into());
@@ -227,13 +236,13 @@ impl Image {
     /// Gives `original` the further name `link`.
     pub fn hard_link(&self, original: impl AsRef<Path>, link: impl AsRef<Path>) -> Result<()> {
         let original = self.resolve(original.as_ref(), Follow::No)?;
-        let (dir, name) = self.resolve_file_name(link.as_ref())?;
+        let (dir, name) = self.resolve_file_name(link.as_ref(), Errno::EEXIST)?;
         self.volume.link(original.number, dir.number, name).map(drop)
     }
 
     /// Creates the symlink `link`, pointing to `target`.
     pub fn symlink(&self, target: impl AsRef<Path>, link: impl AsRef<Path>) -> Result<()> {
-        let (dir, name) = self.resolve_file_name(link.as_ref())?;
+        let (dir, name) = self.resolve_file_name(link.as_ref(), Errno::EEXIST)?;
         self.volume
             .create(
                 dir.number,
