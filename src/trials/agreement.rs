@@ -16,6 +16,8 @@ const ORDINARY: Profile = Profile {
     write_blocks: 6,
     xattr_bytes: 65536,
     upkeep: 5,
+    wholesale: 3,
+    largest_volume: 1 << 28,
     one_step: false,
 };
 
@@ -42,18 +44,29 @@ fn ensure_files_agree(rig: &Rig, rng: &mut Rng) -> Verdict {
 }
 
 /// Returns how many operations met a full volume.
-fn run_sequence(seed: u64, blocks: u64, profile: Profile, ops: usize) -> Verdict<u64> {
+fn run_sequence(seed: u64, profile: Profile, ops: usize) -> Verdict<u64> {
     let mut rng = Rng::with_seed(seed);
     let cache_bytes = [0, 1 << 26][rng.usize(..2)];
-    let mut rig = Rig::format(Geometry::for_volume(blocks), Settings { cache_bytes, ..SETTINGS })?;
+    let mut rig = Rig::format(
+        Geometry::for_volume(profile.largest_volume),
+        Settings { cache_bytes, ..SETTINGS },
+    )?;
     let mut refusals = 0;
     for step in 0..ops {
         let op = profile.next_op(&mut rng, &rig.model);
         let at = |error| format!("seed {seed}, step {step}, {op:?}: {error}");
-        let room = rig.volume().usage().available_blocks;
+        let (usage, geometry) = (rig.volume().usage(), rig.volume().store().geometry());
         if let Some(error) = rig.run(&op).map_err(at)? {
-            let is_deletion = matches!(op, Op::Unlink(_) | Op::RemoveDir(_) | Op::RemoveXattr(..));
-            ensure!(room < 64 && !is_deletion, "{}, with {room} blocks free", at(error.into()));
+            let most_needed = match op {
+                Op::Unlink(_) | Op::RemoveDir(_) | Op::RemoveXattr(..) | Op::DeleteSnapshot(_) => 0,
+                Op::Clone(..) | Op::CreateSnapshot(_) | Op::RestoreSnapshot(_) => {
+                    usage.used_blocks + 8
+                }
+                Op::Resize(blocks) => geometry.total_blocks.saturating_sub(blocks) + 1,
+                Op::Compact => 0,
+                _ => 24,
+            };
+            ensure!(usage.available_blocks < most_needed, "{}, with {usage:?}", at(error.into()));
             refusals += 1;
         }
         if rng.usize(..profile.paths.max(10)) < 3 {
@@ -71,32 +84,30 @@ fn run_sequence(seed: u64, blocks: u64, profile: Profile, ops: usize) -> Verdict
     ended.map(|()| refusals).map_err(|error| format!("seed {seed}: {error}").into())
 }
 
-fn run_sequences(count: u64, blocks: u64, profile: Profile, ops: usize) -> u64 {
+fn run_sequences(count: u64, profile: Profile, ops: usize) -> u64 {
     let seeds = 0..count * scale("SATCHEL_MODEL_ROUNDS", 1);
-    seeds
-        .map(|seed| run_sequence(seed, blocks, profile, ops).unwrap_or_else(|why| panic!("{why}")))
-        .sum()
+    seeds.map(|seed| run_sequence(seed, profile, ops).unwrap_or_else(|why| panic!("{why}"))).sum()
 }
 
 #[test]
 fn ordinary_work_matches_the_model() {
-    assert_eq!(run_sequences(20, 1 << 28, ORDINARY, 600), 0);
+    assert_eq!(run_sequences(20, ORDINARY, 600), 0);
 }
 
 #[test]
 fn large_directories_match_the_model() {
     let profile = Profile { paths: 400, file_blocks: 2, write_blocks: 1, ..ORDINARY };
-    assert_eq!(run_sequences(1, 1 << 16, Profile { xattr_bytes: 2000, ..profile }, 4000), 0);
+    assert_eq!(run_sequences(1, Profile { xattr_bytes: 2000, ..profile }, 4000), 0);
 }
 
 #[test]
 fn fragmented_files_match_the_model() {
     let profile = Profile { paths: 3, file_blocks: 500, write_blocks: 2, ..ORDINARY };
-    run_sequences(3, 6000, profile, 1000);
+    run_sequences(3, Profile { largest_volume: 3000, ..profile }, 1000);
 }
 
 #[test]
 fn work_on_a_volume_that_keeps_filling_up_matches_the_model() {
     let profile = Profile { file_blocks: 30, write_blocks: 16, ..ORDINARY };
-    assert!(run_sequences(12, Geometry::MIN_BLOCKS, profile, 800) > 100);
+    assert!(run_sequences(12, Profile { largest_volume: 300, ..profile }, 800) > 100);
 }

@@ -1,18 +1,20 @@
 //! Power loss at every moment leaves a clean image, in a state that the volume really had and no
 //! older than the last sync. Recovery is crashed too, and work goes on after it.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 
 use super::generate::Profile;
 use super::history::{Crash, History};
 use super::model::Model;
-use super::op::{Data, Op};
+use super::op::{Data, Op, create, truncate, write};
 use super::power::Recorder;
 use super::rig::{Rig, SETTINGS, examine};
 use super::{Verdict, scale};
 use crate::device::Barrier;
 use crate::format::{FileKind, Geometry};
-use crate::volume::{AttrChange, Fallocate, RenameMode, XattrMode};
+use crate::volume::{Fallocate, RenameMode, XattrMode};
 
 pub(super) const SMALL: Profile = Profile {
     paths: 8,
@@ -20,6 +22,8 @@ pub(super) const SMALL: Profile = Profile {
     write_blocks: 3,
     xattr_bytes: 2500,
     upkeep: 15,
+    wholesale: 6,
+    largest_volume: 400,
     one_step: true,
 };
 /// How many crashes in a row a trial goes through.
@@ -93,9 +97,16 @@ impl Simulation {
 
     /// Crashes a finished recording at each of its moments.
     pub fn crash(&mut self, rig: &Rig, crashes_before: u32) -> Verdict {
+        self.crash_within(rig, 0..usize::MAX, crashes_before)
+    }
+
+    pub fn crash_within(&mut self, rig: &Rig, span: Range<usize>, crashes_before: u32) -> Verdict {
         let history = rig.history.as_ref().expect("the rig was opened with a history");
         rig.device.recorder.for_each_moment(|moment| {
             let position = moment.position;
+            if !span.contains(&position) {
+                return Ok(());
+            }
             let at = |error| format!("crash {} at {position}: {error}", crashes_before + 1);
             for _ in 0..self.draws {
                 if let Some(image) = moment.lose_power(&mut self.rng) {
@@ -157,18 +168,6 @@ impl Simulation {
     }
 }
 
-pub(super) fn create(path: &str) -> Op {
-    Op::Create(path.into(), FileKind::File, 0o644)
-}
-
-pub(super) fn write(path: &str, offset: u64, seed: u64, len: usize) -> Op {
-    Op::Write(path.into(), offset, Data { seed, len })
-}
-
-pub(super) fn truncate(path: &str, size: u64) -> Op {
-    Op::SetAttributes(path.into(), AttrChange { size: Some(size), ..Default::default() })
-}
-
 /// Most of these succeed in any order. `seed` makes each write differ from those before it.
 fn small_set(seed: u64) -> Vec<Op> {
     let (a, b) = (|| "a".to_owned(), || "d/b".to_owned());
@@ -187,6 +186,11 @@ fn small_set(seed: u64) -> Vec<Op> {
         Op::SetXattr(b(), "user.x".into(), Data { seed, len: 1500 }, XattrMode::Set),
         Op::Open(a(), seed as usize % 3),
         Op::Checkpoint,
+        Op::Clone("d".into(), "e".into()),
+        Op::CreateSnapshot("new".into()),
+        Op::DeleteSnapshot("old".into()),
+        Op::RestoreSnapshot("old".into()),
+        Op::Compact,
     ]
 }
 
@@ -195,7 +199,11 @@ fn crash_all_sequences(choices: usize, length: u32) -> Verdict<u64> {
     let mut prepared = Rig::format(Geometry { total_blocks: 256, journal_blocks: 4 }, SETTINGS)?;
     let directory = Op::Create("d".into(), FileKind::Directory, 0o755);
     prepared.run_all(&[directory, create("a"), write("a", 0, 7, 9000), create("d/b")])?;
-    prepared.run_all(&[write("d/b", 0, 8, 50)])?;
+    prepared.run_all(&[
+        write("d/b", 0, 8, 50),
+        Op::CreateSnapshot("old".into()),
+        write("a", 0, 9, 8192),
+    ])?;
     prepared.close()?;
     let mut simulation = Simulation::new(0);
     for number in 0..choices.pow(length) {

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::model::Model;
 use super::op::{Data, Op, Path, SLOTS, join, slot_of};
 use super::picture::Attributes;
-use crate::format::{BLOCK_BYTES, FileKind, InodeFlags, MAX_FILE_SIZE, Timestamp};
+use crate::format::{BLOCK_BYTES, FileKind, Geometry, InodeFlags, MAX_FILE_SIZE, Timestamp};
 use crate::volume::{AttrChange, Fallocate, RenameMode, XattrMode};
 
 /// How large things get.
@@ -19,6 +19,10 @@ pub(super) struct Profile {
     pub xattr_bytes: usize,
     /// How many of each 100 operations are syncs and the background thread's work.
     pub upkeep: u8,
+    /// How many of each 100 are clones, snapshots, compactions and resizes.
+    pub wholesale: u8,
+    /// The most blocks that a resize asks for.
+    pub largest_volume: u64,
     /// Copies stop after one transaction.
     pub one_step: bool,
 }
@@ -35,7 +39,11 @@ impl Profile {
         if chooser.rng.u8(..100) < self.upkeep {
             return chooser.upkeep();
         }
-        let is_crowded = chooser.paths.len() > self.paths;
+        let live = chooser.paths.iter().filter(|it| !it.1.flags.contains(InodeFlags::FROZEN));
+        let is_crowded = live.count() > self.paths;
+        if chooser.rng.u8(..100) < self.wholesale {
+            return chooser.wholesale(model, is_crowded);
+        }
         let has_file = chooser.paths.iter().any(|(_, it)| it.kind == FileKind::File);
         match chooser.rng.u8(..100) {
             _ if !has_file && chooser.rng.bool() => {
@@ -144,6 +152,22 @@ impl Chooser<'_> {
             5 => Op::Checkpoint,
             6..9 => Op::Trim,
             _ => Op::Tidy,
+        }
+    }
+
+    fn wholesale(&mut self, model: &Model, is_crowded: bool) -> Op {
+        let snapshot = self.pick(["one", "two"]).to_owned();
+        let open_slot = model.slots.iter().position(Option::is_some);
+        match self.rng.u8(..12) {
+            0..3 if !is_crowded => {
+                let source = self.matching(|_, _| true).unwrap_or_default();
+                Op::Clone(source, self.new_path())
+            }
+            3..6 => Op::CreateSnapshot(snapshot),
+            6 | 7 => open_slot.map_or(Op::RestoreSnapshot(snapshot), Op::Close),
+            8 => Op::Compact,
+            9 | 10 => Op::Resize(self.rng.u64(Geometry::MIN_BLOCKS..=self.profile.largest_volume)),
+            _ => Op::DeleteSnapshot(snapshot),
         }
     }
 

@@ -14,10 +14,27 @@ pub(crate) mod power;
 mod rig;
 
 mod agreement;
+mod collisions;
+mod concurrency;
+mod copies;
 mod crashes;
+mod full;
+mod injection;
+mod journal;
+mod layout;
+mod paths;
 
 /// A trial's failure is a value, so that some tests can demand one.
 type Verdict<T = ()> = Result<T, Box<dyn std::error::Error>>;
+
+/// Fails a test with the verdict as it reads, where `unwrap` would escape its line breaks.
+#[track_caller]
+fn expect<T>(verdict: Verdict<T>) -> T {
+    match verdict {
+        Ok(value) => value,
+        Err(why) => panic!("{why}"),
+    }
+}
 
 /// Makes a [`Verdict`] fail with a message unless a condition holds.
 macro_rules! ensure {

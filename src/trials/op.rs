@@ -4,9 +4,10 @@ use nix::errno::Errno;
 
 use super::noise;
 use crate::error::Result;
-use crate::format::{FileKind, InodeFlags, InodeNo};
+use crate::format::{BLOCK_BYTES, FileKind, InodeFlags, InodeNo};
 use crate::volume::{
-    AttrChange, Fallocate, NewInode, Owner, Pinned, RenameMode, Stamping, Volume, XattrMode,
+    AttrChange, Cloner, Credentials, Fallocate, NewInode, Owner, Pinned, RenameMode, Stamping,
+    Volume, XattrMode,
 };
 
 /// How many files a trial can hold open.
@@ -65,11 +66,38 @@ pub(super) enum Op {
     RemoveXattr(Path, String),
     Open(Path, usize),
     Close(usize),
+    Clone(Path, Path),
+    CreateSnapshot(String),
+    DeleteSnapshot(String),
+    RestoreSnapshot(String),
+    Compact,
+    /// To this many blocks.
+    Resize(u64),
     Sync,
     // The rest is what the background thread does.
     Checkpoint,
     Trim,
     Tidy,
+}
+
+pub(super) fn create(path: &str) -> Op {
+    Op::Create(path.into(), FileKind::File, 0o644)
+}
+
+pub(super) fn write(path: &str, offset: u64, seed: u64, len: usize) -> Op {
+    Op::Write(path.into(), offset, Data { seed, len })
+}
+
+pub(super) fn truncate(path: &str, size: u64) -> Op {
+    Op::SetAttributes(path.into(), AttrChange { size: Some(size), ..Default::default() })
+}
+
+pub(super) fn allocate(path: &str, offset: u64, len: u64) -> Op {
+    Op::Fallocate(path.into(), offset, len, Fallocate::Allocate { keep_size: true })
+}
+
+pub(super) fn share(from: &str, to: &str, len: u64) -> Op {
+    Op::Copy { from: (from.into(), 0), to: (to.into(), 0), len, one_step: false }
 }
 
 pub(super) fn split(path: &str) -> (&str, &str) {
@@ -170,8 +198,18 @@ impl Subject {
             Op::Close(slot) => {
                 self.slots[*slot].take().ok_or(Errno::EBADF.into()).map(|it| volume.unpin(it, 1))
             }
+            Op::Clone(source, path) => {
+                let (source, (dir, name)) = (self.number(source)?, self.place(path)?);
+                let credentials = Credentials { capabilities: u64::MAX, ..Default::default() };
+                volume.clone_tree(source, dir, name, &Cloner { credentials, ..Default::default() })
+            }
+            Op::CreateSnapshot(name) => volume.create_snapshot(name.as_bytes()),
+            Op::DeleteSnapshot(name) => volume.delete_snapshot(name.as_bytes()),
+            Op::RestoreSnapshot(name) => volume.restore_snapshot(name.as_bytes()),
+            Op::Compact => volume.compact(&mut |_| {}),
+            Op::Resize(blocks) => volume.resize(*blocks * BLOCK_BYTES, &mut |_| {}),
             Op::Sync => volume.sync(),
-            Op::Checkpoint => volume.store().checkpoint(),
+            Op::Checkpoint => volume.disk().checkpoint(),
             Op::Trim => volume.disk().trim_round(),
             Op::Tidy => volume.disk().tidy(|| true).map(drop),
         }

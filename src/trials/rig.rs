@@ -11,9 +11,10 @@ use super::op::{OWNER, Op, SLOTS, Subject};
 use super::picture::Picture;
 use super::power::Recorder;
 use super::{Verdict, ensure};
+use crate::check::{CheckOptions, check};
 use crate::device::{Device, MemoryDevice};
 use crate::error::Error;
-use crate::format::{Geometry, Timestamp};
+use crate::format::{FileKind, Geometry, InodeFlags, Timestamp};
 use crate::store::Access;
 use crate::volume::{Blueprint, Settings, Volume};
 
@@ -38,7 +39,8 @@ pub(super) fn blueprint(geometry: Geometry) -> Blueprint {
 
 /// Fails unless `check` finds nothing wrong, file data included.
 pub(super) fn ensure_clean(device: Arc<dyn Device>) -> Verdict {
-    let _ = device; // CHECK
+    let report = check(device, &CheckOptions { data: true })?;
+    ensure!(report.is_clean(), "check finds {:?}", report.problems);
     Ok(())
 }
 
@@ -195,8 +197,8 @@ impl Rig {
 
     /// Deletes everything, and fails unless no more is then in use than on a new volume.
     pub fn ensure_no_leaks(&mut self) -> Verdict {
-        use crate::format::{FileKind, InodeFlags};
         let mut ops: Vec<Op> = (0..SLOTS).map(Op::Close).collect();
+        ops.extend(self.model.snapshots().cloned().map(Op::DeleteSnapshot));
         let model = self.model.closed();
         let mut paths = model.paths();
         paths.retain(|(_, node)| !node.flags.contains(InodeFlags::FROZEN));

@@ -1,5 +1,6 @@
 //! What a file system should do, with nothing in it about how.
 
+mod copies;
 mod data;
 mod names;
 
@@ -82,6 +83,11 @@ impl Model {
             Op::RemoveXattr(path, name) => self.remove_xattr(self.find(path)?, name),
             Op::Open(path, slot) => self.find(path).map(|id| self.slots[*slot] = Some(id)),
             Op::Close(slot) => self.slots[*slot].take().map(drop).ok_or(Errno::EBADF),
+            Op::Clone(source, path) => self.clone_tree(self.find(source)?, path),
+            Op::CreateSnapshot(name) => self.create_snapshot(name),
+            Op::DeleteSnapshot(name) => self.delete_snapshot(name),
+            Op::RestoreSnapshot(name) => self.restore_snapshot(name),
+            Op::Compact | Op::Resize(_) => Ok(()),
             Op::Sync | Op::Checkpoint | Op::Trim | Op::Tidy => Ok(()),
         }
     }

@@ -1,0 +1,129 @@
+//! Clones, snapshots, compaction and resizing on volumes where they take many transactions.
+
+use nix::errno::Errno;
+
+use super::crashes::Simulation;
+use super::op::{Data, Op, allocate, create, share, write};
+use super::rig::{Rig, SETTINGS};
+use super::{Verdict, scale};
+use crate::device::Device;
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, GROUP_BLOCKS, Geometry};
+use crate::volume::XattrMode;
+
+const GEOMETRY: Geometry = Geometry { total_blocks: 3 * GROUP_BLOCKS, journal_blocks: 8 };
+
+/// A tree with hard links, xattrs, unwritten space and interleaved files that share in part. All
+/// of it lies after `gap` free blocks.
+fn populated(geometry: Geometry, gap: u64) -> Verdict<Rig> {
+    let mut ops = vec![create("gap"), allocate("gap", 0, gap * BLOCK_BYTES)];
+    ops.extend(["tree", "tree/sub"].map(|dir| Op::Create(dir.into(), FileKind::Directory, 0o755)));
+    ops.extend(["tree/a", "tree/b", "tree/sub/c"].map(create));
+    for block in 0..12 {
+        ops.extend(
+            ["tree/a", "tree/b"].map(|it| write(it, block * BLOCK_BYTES, block + 1, BLOCK_SIZE)),
+        );
+    }
+    ops.extend([share("tree/a", "tree/sub/c", 8 * BLOCK_BYTES), write("tree/sub/c", 9000, 1, 10)]);
+    ops.extend([allocate("tree/b", 1 << 20, 9000), Op::Link("tree/b".into(), "tree/sub/b".into())]);
+    for number in 0..30 {
+        let path = format!("tree/{number:n>150}");
+        let value = Data { seed: 1, len: if number % 6 == 0 { 5000 } else { 5 } };
+        ops.extend([create(&path), Op::SetXattr(path, "user.x".into(), value, XattrMode::Set)]);
+    }
+    ops.push(Op::Unlink("gap".into()));
+    let mut rig = Rig::format(geometry, SETTINGS)?;
+    rig.run_all(&ops).map(|()| rig)
+}
+
+fn clone() -> Op {
+    Op::Clone("tree".into(), "copy".into())
+}
+
+fn snapshot() -> Op {
+    Op::CreateSnapshot("then".into())
+}
+
+/// A volume, and each of the large operations in an order in which all succeed on it.
+pub(super) fn scenario() -> Verdict<(Rig, Vec<Op>)> {
+    let ops = vec![
+        clone(),
+        snapshot(),
+        write("tree/a", 100, 99, 9000),
+        Op::Resize(GROUP_BLOCKS),
+        Op::RestoreSnapshot("then".into()),
+        Op::DeleteSnapshot("then".into()),
+        Op::Compact,
+        Op::Resize(Geometry::MIN_BLOCKS),
+        Op::Resize(2 * GROUP_BLOCKS),
+        allocate("tree/a", 1 << 30, GROUP_BLOCKS * BLOCK_BYTES),
+    ];
+    Ok((populated(GEOMETRY, GROUP_BLOCKS)?, ops))
+}
+
+#[test]
+fn large_operations_survive_power_loss() -> Verdict {
+    let (prepared, ops) = scenario()?;
+    let mut states = 0;
+    for seed in 0..scale("SATCHEL_FAULT_ROUNDS", 1) {
+        let mut simulation = Simulation::new(seed);
+        let mut rig = simulation.start(&prepared)?;
+        rig.run_all(&ops)?;
+        simulation.crash(&rig, 0)?;
+        states += simulation.states();
+    }
+    println!("{states} crash states of large operations passed");
+    Ok(())
+}
+
+#[test]
+fn deleting_every_copy_returns_the_counts() -> Verdict {
+    let mut rig = populated(GEOMETRY, 1)?;
+    let before = rig.volume().usage();
+    rig.run_all(&[clone(), snapshot(), write("copy/a", 100, 99, 9000)])?;
+    assert!(rig.volume().usage().shared_blocks > before.shared_blocks);
+    rig.run_all(&[Op::DeleteSnapshot("then".into())])?;
+    rig.volume().remove_tree(rig.volume().root(), b"copy")?;
+    assert_eq!(rig.volume().usage(), before);
+    Ok(())
+}
+
+#[test]
+fn compacting_and_resizing_keep_the_sharing_and_shorten_the_image() -> Verdict {
+    for op in [Op::Compact, Op::Resize(400)] {
+        let mut rig = populated(GEOMETRY, GROUP_BLOCKS)?;
+        rig.run_all(&[clone(), snapshot()])?;
+        let before = rig.volume().usage();
+        rig.run_all([&op])?;
+        let after = rig.volume().usage();
+        assert_eq!(after.shared_blocks, before.shared_blocks);
+        assert!(after.used_blocks <= before.used_blocks, "{before:?} became {after:?}");
+        let tables = GEOMETRY.usable(Default::default()).start.0;
+        let most =
+            if let Op::Resize(blocks) = op { blocks } else { tables + after.used_blocks * 11 / 10 };
+        assert!(rig.device.len() <= most * BLOCK_BYTES);
+        rig.ensure_copy_agrees()?;
+        rig.ensure_no_leaks()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn running_out_of_space_at_any_point_of_a_copy_changes_nothing() -> Verdict {
+    for op in [clone(), snapshot(), Op::RestoreSnapshot("old".into())] {
+        let mut refusals = 0;
+        for room in 0.. {
+            let mut rig = populated(Geometry { total_blocks: 400, ..GEOMETRY }, 1)?;
+            rig.run_all(&[Op::CreateSnapshot("old".into()), create("ballast"), Op::Tidy])?;
+            let ballast = rig.volume().usage().available_blocks - room - 1;
+            rig.run_all(&[allocate("ballast", 0, ballast * BLOCK_BYTES)])?;
+            let before = rig.volume().usage();
+            let Some(error) = rig.run(&op)? else { break };
+            assert!(error.is(Errno::ENOSPC));
+            assert_eq!(rig.volume().usage(), before, "{op:?}");
+            rig.ensure_copy_agrees()?;
+            refusals += 1;
+        }
+        assert!(refusals > 10);
+    }
+    Ok(())
+}

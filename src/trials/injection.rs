@@ -1,0 +1,201 @@
+//! A failing host: the caller gets an error, nothing acknowledged is lost, the image stays clean.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use fastrand::Rng;
+use nix::errno::Errno;
+
+use super::crashes::{SMALL, Simulation};
+use super::faults::{Call, Fault};
+use super::generate::Profile;
+use super::op::{Op, allocate, create, truncate, write};
+use super::rig::{Rig, SETTINGS};
+use super::{Verdict, ensure, expect, scale};
+use crate::alloc::Placement;
+use crate::format::{BlockKind, Geometry, Identity, Inode};
+use crate::volume::inodes;
+
+const GEOMETRY: Geometry = Geometry { total_blocks: 400, journal_blocks: 4 };
+const MIXED: Profile = Profile { paths: 30, upkeep: 10, ..SMALL };
+
+/// A volume with more metadata than its cache holds, and operations that make sense on it.
+fn workload(seed: u64, ops: usize) -> Verdict<(Rig, Vec<Op>)> {
+    let (mut rng, mut prepared) = (Rng::with_seed(seed), Rig::format(GEOMETRY, SETTINGS)?);
+    for _ in 0..400 {
+        prepared.run(&MIXED.next_op(&mut rng, &prepared.model))?;
+    }
+    let mut rehearsal = Simulation::new(0).start(&prepared)?;
+    let mut next = |_| {
+        let op = MIXED.next_op(&mut rng, &rehearsal.model);
+        rehearsal.run(&op).map(|_| op)
+    };
+    let ops = (0..ops).map(&mut next).collect::<Verdict<_>>()?;
+    Ok((prepared, ops))
+}
+
+/// Kills the volume and opens it again, as often as the fault makes that necessary.
+fn reopen(rig: &mut Rig) -> Verdict {
+    loop {
+        let failures = rig.device.failures();
+        match rig.reopen() {
+            Err(_) if rig.device.failures() > failures => {}
+            outcome => return Ok(outcome?),
+        }
+    }
+}
+
+/// Returns whether the fault struck.
+fn suffer(prepared: &Rig, ops: &[Op], fault: Fault) -> Verdict<bool> {
+    let mut simulation = Simulation::new(fault.after);
+    let mut rig = simulation.start(prepared)?;
+    rig.device.set_fault(Some(fault));
+    let mut before_fault = 0;
+    for (index, op) in ops.iter().enumerate() {
+        if rig.device.failures() == 0 {
+            before_fault = rig.device.recorder.position();
+        }
+        if index == ops.len() / 2 {
+            reopen(&mut rig)?;
+        }
+        rig.run(op)?;
+    }
+    let closed = rig.close();
+    ensure!(closed.is_ok() || rig.device.failures() > 0, "closing gives {closed:?}");
+    rig.device.set_fault(None);
+    rig.ensure_agreement()?;
+    rig.ensure_copy_agrees()?;
+    simulation.crash_within(&rig, before_fault..before_fault + 10, 0)?;
+    rig.history = None;
+    rig.reopen()?;
+    rig.ensure_no_leaks().map(|()| rig.device.failures() > 0)
+}
+
+/// Fails every `stride`-th call of one kind in turn. Returns how many faults struck.
+fn fail_in_turn((prepared, ops): &(Rig, Vec<Op>), call: Call, stride: usize) -> usize {
+    // A second failure in a row defeats the retry after making room.
+    let kinds = [(Errno::EIO, 1), (Errno::ENOSPC, 1), (Errno::EDQUOT, 2)];
+    let fail_with = |(errno, times)| {
+        let strikes = |after: &u64| {
+            let fault = Fault { call, after: *after, times, errno };
+            suffer(prepared, ops, fault).unwrap_or_else(|why| panic!("{fault:?}: {why}"))
+        };
+        (0..).step_by(stride).take_while(strikes).count()
+    };
+    kinds.map(fail_with).iter().sum()
+}
+
+fn fail_every_call(call: Call) {
+    let seeds = 0..scale("SATCHEL_FAULT_ROUNDS", 1);
+    let mixed: usize = seeds.map(|seed| fail_in_turn(&expect(workload(seed, 70)), call, 1)).sum();
+    let stride = scale("SATCHEL_FAULT_STRIDE", if call == Call::Read { 41 } else { 7 });
+    let large = fail_in_turn(&expect(super::copies::scenario()), call, stride as usize);
+    println!("faults at a {call:?} passed: {mixed} in mixed work, {large} in large operations");
+    assert!(mixed + large > 0);
+}
+
+#[test]
+fn every_read_may_fail() {
+    fail_every_call(Call::Read);
+}
+
+#[test]
+fn every_write_may_fail() {
+    fail_every_call(Call::Write);
+}
+
+#[test]
+fn every_flush_may_fail() {
+    fail_every_call(Call::Flush);
+}
+
+#[test]
+fn every_change_of_host_storage_may_fail() {
+    [Call::Reserve, Call::Punch, Call::Shorten].into_iter().for_each(fail_every_call);
+}
+
+#[test]
+fn a_failed_flush_turns_the_volume_read_only_and_is_never_retried() -> Verdict {
+    let mut rig = Rig::format(GEOMETRY, SETTINGS)?;
+    rig.run_all(&[create("a"), write("a", 0, 1, 5000)])?;
+    rig.device.set_fault(Some(Fault { call: Call::Flush, after: 0, times: 1, errno: Errno::EIO }));
+    let position = rig.device.recorder.position();
+    for _ in 0..2 {
+        assert!(rig.volume().sync().is_err_and(|error| error.is(Errno::EIO)));
+    }
+    for op in [create("b"), write("a", 0, 2, 5000), Op::Unlink("a".into()), Op::Tidy] {
+        let error = rig.run(&op)?.ok_or("the volume is still writable")?;
+        assert!(error.is(Errno::EROFS) && error.to_string().contains("a flush failed"), "{error}");
+    }
+    assert!(rig.close().is_err());
+    assert_eq!(rig.device.recorder.position(), position);
+    rig.ensure_agreement()
+}
+
+#[test]
+fn a_full_host_refuses_writers_and_work_goes_on_once_there_is_room() -> Verdict {
+    let mut rig = Rig::format(Geometry::for_volume(1 << 20), SETTINGS)?;
+    rig.run_all(&[create("old"), write("old", 0, 1, 400_000), create("new"), create("promised")])?;
+    rig.run_all(&[allocate("promised", 0, 40_960), Op::Sync])?;
+    rig.device.set_room(Some(0));
+    let grow = write("new", 0, 2, 300_000);
+    assert!(rig.run(&grow)?.is_some_and(|error| error.is(Errno::ENOSPC)));
+    rig.run_all(&[write("promised", 0, 3, 40_960), Op::Sync, Op::Checkpoint])?;
+    // What is deleted goes back to the host at once if a writer needs it.
+    rig.run_all(&[Op::Unlink("old".into()), grow])?;
+    let grow = write("new", 300_000, 4, 300_000);
+    assert!(rig.run(&grow)?.is_some_and(|error| error.is(Errno::ENOSPC)));
+    rig.device.set_room(None);
+    rig.run_all(&[grow, truncate("promised", 1)])?;
+    rig.ensure_copy_agrees()?;
+    rig.ensure_no_leaks()
+}
+
+#[test]
+fn random_work_on_a_full_host_can_always_delete_sync_and_close() {
+    let trial = |seed| -> Verdict<u64> {
+        let mut rng = Rng::with_seed(seed);
+        let journal_blocks = [8, 48, 512][rng.usize(..3)];
+        let mut rig = Rig::format(Geometry { total_blocks: 4000, journal_blocks }, SETTINGS)?;
+        rig.device.set_room(Some(rng.usize(..60)));
+        for step in 0..400 {
+            let op = Profile { file_blocks: 40, write_blocks: 12, ..MIXED }
+                .next_op(&mut rng, &rig.model);
+            let must_work =
+                matches!(op, Op::Unlink(_) | Op::RemoveDir(_) | Op::Sync | Op::Checkpoint);
+            let mishap = rig.run(&op)?;
+            ensure!(mishap.is_none() || !must_work, "step {step}, {op:?}: {mishap:?}");
+        }
+        rig.close()?;
+        rig.ensure_copy_agrees()?;
+        rig.reopen()?;
+        rig.ensure_no_leaks().map(|()| rig.device.failures())
+    };
+    let seeds = 0..40 * scale("SATCHEL_FAULT_ROUNDS", 1);
+    let failures = seeds.map(|seed| trial(seed).unwrap_or_else(|why| panic!("seed {seed}: {why}")));
+    assert!(failures.sum::<u64>() > 1000);
+}
+
+#[test]
+fn a_panic_inside_a_transaction_leaves_nothing_behind() -> Verdict {
+    let mut rig = Rig::format(GEOMETRY, SETTINGS)?;
+    rig.run_all(&[create("a"), write("a", 0, 1, 5000)])?;
+    let (usage, file) = (rig.volume().usage(), rig.subject.find("a")?.number);
+    // Often enough to use up the volume, if anything leaked.
+    for _ in 0..GEOMETRY.total_blocks / 20 {
+        let mut staged = rig.volume().disk().stage();
+        staged.write(Placement::anywhere(), &[1; 20 * 4096])?;
+        let unwound = catch_unwind(AssertUnwindSafe(|| {
+            staged.commit::<()>(|txn, _| {
+                txn.create_block(Identity::new(BlockKind::Xattrs, file.0))?;
+                txn.allocate_unwritten(Placement::anywhere(), 20)?;
+                inodes::store(txn, &Inode { size: 1, ..inodes::load(txn, file)? })?;
+                std::panic::resume_unwind(Box::new("halfway"))
+            })
+        }));
+        assert!(unwound.is_err());
+    }
+    assert_eq!(rig.volume().usage(), usage);
+    rig.ensure_agreement()?;
+    rig.run_all(&[create("b"), allocate("b", 0, (usage.available_blocks - 1) * 4096)])?;
+    rig.ensure_no_leaks()
+}

@@ -1,0 +1,151 @@
+//! The journal when it rots, and when it is copied while the daemon is still closing the image.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use fastrand::Rng;
+
+use super::crashes::SMALL;
+use super::generate::Profile;
+use super::op::{Op, create, write};
+use super::rig::{Rig, SETTINGS, ensure_clean, examine};
+use super::{Verdict, ensure, scale};
+use crate::device::{Device, MemoryDevice, Offset};
+use crate::format::Geometry;
+use crate::store::Access;
+use crate::volume::Volume;
+
+fn with_flipped_bit(image: &MemoryDevice, at: Offset) -> Verdict<Arc<MemoryDevice>> {
+    let (copy, mut byte) = (image.clone(), [0]);
+    copy.read(at, &mut byte)?;
+    copy.write(at, &[byte[0] ^ 0x10])?;
+    Ok(Arc::new(copy))
+}
+
+#[test]
+fn rot_in_any_synced_record_is_reported() -> Verdict {
+    let geometry = Geometry::for_volume(1000);
+    let mut rig = Rig::format(geometry, SETTINGS)?;
+    let start = rig.volume().store().committed();
+    rig.run_all(&[
+        create("a"),
+        write("a", 0, 1, 5000),
+        Op::Sync,
+        create("b"),
+        create("c"),
+        Op::Sync,
+    ])?;
+    for position in start.0..rig.volume().store().committed().0 {
+        let at = geometry.journal().start.offset() + position;
+        let rotten = with_flipped_bit(rig.device.recorder.live(), at)?;
+        for access in [Access::Read, Access::Write] {
+            let opened = Volume::open(rotten.clone(), access, SETTINGS);
+            ensure!(opened.is_err_and(|error| error.is_corrupt()), "rot at {position} is missed");
+        }
+        ensure!(ensure_clean(rotten).is_err(), "check misses rot at {position}");
+    }
+    Ok(())
+}
+
+/// A lost stretch of the journal may be long, as when a copy is made from a failing disk.
+#[test]
+fn a_long_gap_in_synced_records_is_reported() -> Verdict {
+    let geometry = Geometry::for_volume(1 << 20);
+    let settings = crate::volume::Settings { cache_bytes: 1 << 26, ..SETTINGS };
+    let mut rig = Rig::format(geometry, settings)?;
+    rig.run_all(&[create("a")])?;
+    let start = rig.volume().store().committed();
+    for seed in 1..20 {
+        let value = super::op::Data { seed, len: 50_000 };
+        rig.run_all(&[Op::SetXattr(
+            "a".into(),
+            "user.x".into(),
+            value,
+            crate::volume::XattrMode::Set,
+        )])?;
+    }
+    rig.run_all(&[Op::Sync])?;
+    let image = rig.device.recorder.live().clone();
+    image.punch(geometry.journal().start.offset() + start.0, 900_000)?;
+    assert!(Volume::open(Arc::new(image), Access::Read, SETTINGS).is_err_and(|it| it.is_corrupt()));
+    Ok(())
+}
+
+#[test]
+fn rot_in_synced_data_is_an_error_and_not_a_step_back() -> Verdict {
+    let mut rig = Rig::format(Geometry::for_volume(1000), SETTINGS)?;
+    rig.run_all(&[create("a"), write("a", 0, 1, 5000), create("b"), Op::Sync])?;
+    let file = rig.subject.find("a")?.clone();
+    let extent = crate::volume::extents::floor(&rig.volume().view(), &file, Default::default())?;
+    let at = extent.ok_or("no extent")?.run.start.offset();
+    let volume =
+        Volume::open(with_flipped_bit(rig.device.recorder.live(), at)?, Access::Write, SETTINGS)?;
+    assert!(volume.lookup(volume.root(), b"b")?.is_some());
+    assert!(volume.read(file.number, 0, 10, &mut Vec::new()).is_err_and(|it| it.is_corrupt()));
+    Ok(())
+}
+
+/// Copies from start to end in small pieces, each from the image of a moment no earlier than the
+/// last. Like `cp`, it stops where the image ends at that moment.
+fn copy_while_changing(images: &[MemoryDevice], rng: &mut Rng) -> Verdict<MemoryDevice> {
+    const PIECE: u64 = 512;
+    let (copy, mut buf) = (MemoryDevice::default(), [0; PIECE as usize]);
+    // Most leaps in time fall within the superblocks and the journal.
+    let reach = [48, 48, images[0].len() / PIECE][rng.usize(..3)];
+    let mut leaps = [(); 2].map(|()| (rng.u64(..reach) * PIECE, rng.usize(..images.len())));
+    leaps[1].1 = if rng.bool() { images.len() - 1 } else { leaps[1].1 };
+    for at in (0..).step_by(PIECE as usize) {
+        let image = &images[leaps.iter().filter(|it| it.0 <= at).map(|it| it.1).max().unwrap_or(0)];
+        if at >= image.len() {
+            break;
+        }
+        image.read(Offset(at), &mut buf)?;
+        copy.write(Offset(at), &buf)?;
+    }
+    Ok(copy)
+}
+
+fn race_a_copy(seed: u64) -> Verdict {
+    let (mut rng, profile) = (Rng::with_seed(seed), Profile { upkeep: 4, ..SMALL });
+    let mut rig = Rig::format(Geometry { total_blocks: 256, journal_blocks: 4 }, SETTINGS)?;
+    let is_attached = Arc::new(AtomicBool::new(true));
+    let watched = is_attached.clone();
+    rig.volume().store().watch_attachment(move || watched.load(SeqCst));
+    for _ in 0..rng.usize(10..80) {
+        rig.run(&profile.next_op(&mut rng, &rig.model))?;
+    }
+    is_attached.store(false, SeqCst);
+    let detached = rig.device.recorder.position();
+    // Requests that were under way, and the background thread, may still do anything.
+    let mut allowed = vec![rig.model.closed().picture()];
+    for _ in 0..rng.usize(..5) {
+        let mut op = Profile { upkeep: 40, ..SMALL }.next_op(&mut rng, &rig.model);
+        let outcome = rig.subject.perform(&mut op);
+        let stages = rig.model.stages(&op, rig.volume().largest_write_at(0) as u64);
+        allowed.extend(stages.iter().map(|stage| stage.closed().picture()));
+        if outcome.is_ok() {
+            rig.model = rig.model.after(&op)?;
+            allowed.push(rig.model.closed().picture());
+        }
+    }
+    rig.close()?;
+    let mut images = Vec::new();
+    rig.device.recorder.for_each_moment(|moment| -> Verdict {
+        images.extend((moment.position >= detached).then(|| moment.kill().live().clone()));
+        Ok(())
+    })?;
+    for _ in 0..25 {
+        let found = examine(&copy_while_changing(&images, &mut rng)?)?;
+        if !allowed.contains(&found) {
+            found.ensure_is(&allowed[0])?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_copy_that_starts_when_the_mount_goes_is_whole() {
+    for seed in 0..150 * scale("SATCHEL_MODEL_ROUNDS", 1) {
+        race_a_copy(seed).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
+    }
+}
