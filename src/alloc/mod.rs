@@ -220,6 +220,8 @@ impl Writer<'_> {
 
     /// Changes the size of the volume. Before shrinking it, the caller has emptied what goes.
     pub fn set_total_blocks(&mut self, total_blocks: u64) -> Result<()> {
+        // A failure here can be recovered from, unlike one while the size changes.
+        self.disk.store.checkpoint().or_else(|error| self.checkpoint_after(error))?;
         self.disk.store.set_total_blocks(total_blocks)?;
         self.free_map.release_ripe(&self.disk.store);
         self.free_map.forget_hints();

@@ -1,5 +1,6 @@
 //! A transaction that can allocate and free blocks.
 
+use std::io;
 use std::sync::Arc;
 
 use nix::errno::Errno;
@@ -20,6 +21,7 @@ pub(crate) struct Txn<'w> {
     privileged: bool,
     /// Blocks that a checkpoint or a promised write will need host storage for.
     unbacked: Vec<Run>,
+    opened_windows: Vec<Run>,
 }
 
 /// Gives back what an abandoned transaction took, also when it is abandoned by a panic.
@@ -76,6 +78,7 @@ impl<'w> Txn<'w> {
             blocks,
             privileged: false,
             unbacked,
+            opened_windows: Vec::new(),
         })
     }
 
@@ -90,13 +93,12 @@ impl<'w> Txn<'w> {
         if used > self.used_before && used + kept > self.geometry().usable_blocks() {
             return Err(CommitError::Failed(Errno::ENOSPC.into()));
         }
-        for run in &self.unbacked {
-            if let Err(error) = self.store.device().reserve(run.start.offset(), run.bytes()) {
-                if !self.privileged {
-                    return Err(CommitError::Failed(error.into()));
-                }
-                self.blocks.free_map.close_windows(|window| window.owner.is_none());
-            }
+        // A block without host storage can hold up every checkpoint, and so in the end all work.
+        // Only a transaction that frees more than it takes is worth that risk.
+        if let Err(error) = self.back_new_blocks()
+            && !(self.privileged && used < self.used_before)
+        {
+            return Err(CommitError::Failed(error.into()));
         }
         let position = self.inner.commit(self.privileged)?;
         let blocks = &mut self.blocks;
@@ -104,6 +106,17 @@ impl<'w> Txn<'w> {
             blocks.adopted + blocks.taken.drain(..).map(|run| run.len).sum::<u64>();
         blocks.free_map.defer(position, &blocks.freed_data, &blocks.freed_metadata);
         Ok(())
+    }
+
+    /// Sets host storage aside. If there is too little for a window, its blocks in use will do.
+    fn back_new_blocks(&mut self) -> io::Result<()> {
+        let device = self.store.device();
+        let reserve = |run: Run| device.reserve(run.start.offset(), run.bytes());
+        if self.opened_windows.iter().copied().try_for_each(reserve).is_err() {
+            self.blocks.free_map.close_windows(|window| window.owner.is_none());
+            self.blocks.taken.iter().copied().try_for_each(reserve)?;
+        }
+        self.unbacked.iter().copied().try_for_each(reserve)
     }
 
     /// For work that must succeed on a full volume: deleting, truncating and overwriting.
@@ -139,7 +152,7 @@ impl<'w> Txn<'w> {
     pub fn create_block(&mut self, identity: Identity) -> Result<(BlockNo, &mut Block)> {
         let (at, window) = self.blocks.free_map.take_metadata(&self.inner)?.ok_or(Errno::ENOSPC)?;
         self.blocks.taken.push(Run::new(at, 1));
-        self.unbacked.extend(window);
+        self.opened_windows.extend(window);
         self.mark(Run::new(at, 1), true)?;
         Ok((at, self.inner.create(at, identity)))
     }
