@@ -10,7 +10,7 @@ torture: torture-crashes torture-model torture-faults ## The long runs of all th
 
 torture-crashes: ## Power loss: a million crash states, and every sequence of three operations
 	SATCHEL_CRASH_STATES=$(CRASH_STATES) SATCHEL_CRASH_SEED=$(CRASH_SEED) SATCHEL_CRASH_CHOICES=99 \
-		SATCHEL_FAULT_ROUNDS=10 $(TRIALS) trials::crashes trials::copies::large
+		SATCHEL_FAULT_ROUNDS=10 $(TRIALS) trials::crashes trials::large
 
 torture-model: ## Ten times the random operations of `make test`
 	SATCHEL_MODEL_ROUNDS=10 $(TRIALS) trials::agreement trials::paths trials::journal trials::concurrency

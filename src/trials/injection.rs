@@ -88,7 +88,9 @@ fn fail_every_call(call: Call) {
     let seeds = 0..scale("SATCHEL_FAULT_ROUNDS", 1);
     let mixed: usize = seeds.map(|seed| fail_in_turn(&expect(workload(seed, 70)), call, 1)).sum();
     let stride = scale("SATCHEL_FAULT_STRIDE", if call == Call::Read { 41 } else { 7 });
-    let large = fail_in_turn(&expect(super::copies::scenario()), call, stride as usize);
+    let large = fail_in_turn(&expect(super::large::scenario()), call, stride as usize);
+    let large =
+        large + fail_in_turn(&expect(super::large::shredding()), call, stride.min(5) as usize);
     println!("faults at a {call:?} passed: {mixed} in mixed work, {large} in large operations");
     assert!(mixed + large > 0);
 }

@@ -16,11 +16,11 @@ mod rig;
 mod agreement;
 mod collisions;
 mod concurrency;
-mod copies;
 mod crashes;
 mod full;
 mod injection;
 mod journal;
+mod large;
 mod layout;
 mod paths;
 

@@ -1,14 +1,14 @@
-//! Clones, snapshots, compaction and resizing on volumes where they take many transactions.
+//! Operations that take many transactions: clones, snapshots, compaction, resizing and shredding.
 
 use nix::errno::Errno;
 
 use super::crashes::Simulation;
-use super::op::{Data, Op, allocate, create, share, write};
+use super::op::{Data, Op, allocate, create, share, truncate, write};
 use super::rig::{Rig, SETTINGS};
 use super::{Verdict, scale};
 use crate::device::Device;
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, GROUP_BLOCKS, Geometry};
-use crate::volume::XattrMode;
+use crate::volume::{Fallocate, XattrMode};
 
 const GEOMETRY: Geometry = Geometry { total_blocks: 3 * GROUP_BLOCKS, journal_blocks: 8 };
 
@@ -60,11 +60,42 @@ pub(super) fn scenario() -> Verdict<(Rig, Vec<Op>)> {
     Ok((populated(GEOMETRY, GROUP_BLOCKS)?, ops))
 }
 
+/// A file with so many extents that punching and truncating it go on in steps.
+pub(super) fn shredding() -> Verdict<(Rig, Vec<Op>)> {
+    const STRIDE: u64 = 2 * BLOCK_BYTES;
+    let mut rig = Rig::format(GEOMETRY, SETTINGS)?;
+    rig.run_all(&[create("a")])?;
+    for at in (0..2400).map(|number| number * STRIDE) {
+        let is_data = at % (100 * STRIDE) == 0;
+        rig.run_all(&[if is_data { write("a", at, at + 1, 200) } else { allocate("a", at, 1) }])?;
+    }
+    let ops = vec![
+        Op::Fallocate("a".into(), 100, 500 * STRIDE, Fallocate::PunchHole),
+        truncate("a", 600 * STRIDE + 100),
+        truncate("a", 2400 * STRIDE),
+        Op::Unlink("a".into()),
+    ];
+    Ok((rig, ops))
+}
+
+#[test]
+fn shredding_takes_several_steps() -> Verdict {
+    let (mut rig, ops) = shredding()?;
+    let mut steps = Vec::new();
+    for op in &ops {
+        let before = rig.volume().store().counters.transactions.get();
+        rig.run_all([op])?;
+        steps.push(rig.volume().store().counters.transactions.get() - before);
+    }
+    assert!(steps[0] > 1 && steps[1] > 1, "{steps:?}");
+    Ok(())
+}
+
 #[test]
 fn large_operations_survive_power_loss() -> Verdict {
-    let (prepared, ops) = scenario()?;
     let mut states = 0;
-    for seed in 0..scale("SATCHEL_FAULT_ROUNDS", 1) {
+    for seed in 0..2 * scale("SATCHEL_FAULT_ROUNDS", 1) {
+        let (prepared, ops) = if seed % 2 == 0 { scenario()? } else { shredding()? };
         let mut simulation = Simulation::new(seed);
         let mut rig = simulation.start(&prepared)?;
         rig.run_all(&ops)?;
