@@ -126,6 +126,10 @@ impl Model {
     /// The states between the transactions of an operation that may take several by contract.
     /// `largest_write` is the most bytes that one of them writes.
     pub fn stages(&self, op: &Op, largest_write: u64) -> Vec<Model> {
+        if let Op::SetAttributes(..) = op {
+            // A truncation shows whole after its first step, even if a later one fails.
+            return self.after(op).into_iter().collect();
+        }
         let (Op::Write(path, offset, _) | Op::Fallocate(path, offset, ..)) = op else {
             return Vec::new();
         };
