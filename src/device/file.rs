@@ -2,7 +2,7 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -53,6 +53,11 @@ impl FileDevice {
         fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
         if !options.no_lock {
             lock::acquire(&file, options.writable)?;
+            // The holder that was waited for may have put a new image in this one's place.
+            let identity = |found: std::fs::Metadata| (found.dev(), found.ino());
+            if identity(path.metadata()?) != identity(file.metadata()?) {
+                return Self::open(path, options);
+            }
         }
         let len = (&file).seek(SeekFrom::End(0))?.saturating_sub(options.offset);
         Ok(FileDevice {
