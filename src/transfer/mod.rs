@@ -10,6 +10,8 @@ pub(crate) mod image;
 mod pack;
 mod replacement;
 pub(crate) mod tar;
+#[cfg(test)]
+mod tests;
 mod write_behind;
 
 use std::ops::Range;

@@ -63,9 +63,15 @@ pub(crate) fn pack(
         size = size.or(old.capacity()).or((is_blank && old.len() > 0).then(|| old.len()));
     }
     let mut packer = Packer { source, options, left_out: FileId::of(image).into_iter().collect() };
-    let blueprint = packer.plan(size.unwrap_or(Blueprint::DEFAULT_SIZE), image)?;
+    let device = old.clone().filter(|old| old.capacity().is_some());
+    let spool = if device.is_some() { &std::env::temp_dir() } else { directory_of(image) };
+    let blueprint = packer.plan(size.unwrap_or(Blueprint::DEFAULT_SIZE), spool)?;
 
-    if let Some(device) = old.clone().filter(|old| old.capacity().is_some()) {
+    if let Some(device) = device {
+        // A device has no room for both images, so at least bad input must not cost the old one.
+        if options.force && options.epoch.is_none() && packer.pipe().is_none() {
+            packer.rehearse()?;
+        }
         let volume = packer.format(device.clone(), &blueprint)?;
         return packer.fill(volume, &blueprint, observer).inspect_err(|_| {
             let _ = device.write(Superblock::COPIES[0].offset(), &[0; 2 * BLOCK_SIZE]);
@@ -82,24 +88,17 @@ pub(crate) fn pack(
 impl Packer<'_> {
     /// A reproducible image takes its UUID and its hash key from a first pass over the input, so
     /// that different images differ in both, and no input can be made to collide under its own key.
-    fn plan(&mut self, size: u64, image: &Path) -> Transfer<Blueprint> {
+    fn plan(&mut self, size: u64, spool: &Path) -> Transfer<Blueprint> {
         let mut blueprint = Blueprint::new(size)?;
         if let Some(epoch) = self.options.epoch {
-            if let PackSource::Tar(input) = &mut self.source
-                && input.stream_position().ok() != Some(0)
-            {
-                let mut copy =
-                    tempfile::tempfile_in(directory_of(image)).or_else(|_| tempfile::tempfile())?;
-                io::copy(input, &mut copy)?;
+            if let Some(pipe) = self.pipe() {
+                let mut copy = tempfile::tempfile_in(spool).or_else(|_| tempfile::tempfile())?;
+                io::copy(pipe, &mut copy)?;
                 copy.rewind()?;
-                *input = copy;
+                *pipe = copy;
             }
-            let mut digest = Digest::default();
+            let mut digest = self.rehearse()?;
             digest.number(epoch.seconds as u64);
-            self.feed(&mut digest, &Unobserved)?;
-            if let PackSource::Tar(input) = &mut self.source {
-                input.rewind().map_err(Fault::of_source)?;
-            }
             blueprint.uuid =
                 uuid::Builder::from_custom_bytes(digest.derive("uuid")).into_uuid().into_bytes();
             blueprint.hash_key = digest.derive("names");
@@ -107,6 +106,22 @@ impl Packer<'_> {
         }
         blueprint.owner = self.options.owner.unwrap_or(blueprint.owner);
         Ok(blueprint)
+    }
+
+    /// The input, if it cannot be read twice.
+    fn pipe(&mut self) -> Option<&mut File> {
+        let PackSource::Tar(input) = &mut self.source else { return None };
+        (input.stream_position().ok() != Some(0)).then_some(input)
+    }
+
+    /// Reads all of an input that is not a pipe, and leaves it to be read again.
+    fn rehearse(&mut self) -> Transfer<Digest> {
+        let mut digest = Digest::default();
+        self.feed(&mut digest, &Unobserved)?;
+        if let PackSource::Tar(input) = &mut self.source {
+            input.rewind().map_err(Fault::of_source)?;
+        }
+        Ok(digest)
     }
 
     fn format(&self, device: Arc<dyn Device>, blueprint: &Blueprint) -> Transfer<Volume> {
@@ -168,7 +183,7 @@ impl Sink for Adjusted<'_> {
     }
 }
 
-struct Unobserved;
+pub(super) struct Unobserved;
 
 impl Observer for Unobserved {
     fn advanced(&self, _: u64) {}

@@ -77,3 +77,28 @@ fn mistakes_get_one_line_and_change_nothing() {
     }
     assert_eq!(scratch.run("satchel ls -lR a.img"), before);
 }
+
+#[test]
+fn an_image_that_is_mounted_for_writing_is_refused_by_its_mount_point() {
+    let scratch = Scratch::new();
+    scratch.run("mkdir mnt tree; touch tree/f; satchel pack tree a.img");
+    let cause = format!("mounted at {}", scratch.path("mnt").display());
+    for command in [
+        "ls a.img",
+        "cat a.img f",
+        "stat a.img f",
+        "put a.img tree /",
+        "get a.img f g",
+        "mkdir a.img d",
+        "rm a.img f",
+        "mv a.img f g",
+        "map a.img",
+        "shell a.img",
+        "unpack a.img out",
+        "pack tree a.img --force",
+        "shell <<< 'sv a.img'",
+    ] {
+        scratch.refuses(&format!("timeout 60 satchel run a.img mnt -- satchel {command}"), &cause);
+    }
+    assert_eq!(scratch.run("timeout 60 satchel run a.img mnt -o ro -- satchel ls a.img"), "f\n");
+}

@@ -63,3 +63,17 @@ fn names_stay_text_in_the_svg() {
     assert!(svg.contains(r"<title>a.img: &lt;b&gt;&amp;\u{1b}\xff</title>"), "{svg}");
     assert!(svg.contains("this file, 48.00 KiB"), "{svg}");
 }
+
+#[test]
+fn shared_blocks_are_counted_once() {
+    let scratch = Scratch::new();
+    scratch.run(
+        "satchel mkfs a.img; head -c 40960 /dev/urandom | satchel put a.img - f
+         satchel snapshot create a.img s; printf 'op f\nsk 1 8192\nwr 1 x 1' | satchel shell a.img",
+    );
+    let blocks = &json_of(&scratch, "a.img")["blocks"];
+    assert_eq!([&blocks["shared"], &blocks["data"]], [9, 2]);
+    let listing = scratch.run("satchel map a.img f --svg a.svg");
+    assert_eq!(listing.matches("shared by 2").count(), 2, "{listing}");
+    scratch.run("grep 'this file, 40.00 KiB' a.svg; grep '>data, 4.00 KiB' a.svg");
+}

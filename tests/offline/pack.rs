@@ -12,7 +12,7 @@ fn directory_to_image_to_directory_is_lossless() {
         .run("touch -ad @1234.5 tree/nothing; satchel pack tree a.img; satchel unpack a.img out");
     assert_eq!(scratch.run("stat -c %.2X out/nothing"), "1234.50\n");
     scratch.assert_same("tree", "out");
-    scratch.run("satchel unpack a.img out");
+    scratch.run("satchel check --data a.img; satchel unpack a.img out");
     scratch.assert_same("tree", "out");
 }
 
@@ -22,7 +22,7 @@ fn the_smallest_volume_takes_many_files_and_says_when_it_is_full() {
     scratch.run(
         "mkdir tree; for n in $(seq 300); do seq $((n % 60)) > tree/$(printf %0200d $n); done",
     );
-    scratch.run("satchel pack tree a.img --size 1M; satchel unpack a.img out");
+    scratch.run("satchel pack tree a.img --size 1M; satchel check a.img; satchel unpack a.img out");
     scratch.assert_same("tree", "out");
     scratch.refuses("seq 400000 > tree/big; satchel pack tree b.img --size 1M", "larger --size");
     assert_eq!(scratch.run("ls -A"), "a.img\nout\ntree\n");
@@ -59,6 +59,18 @@ fn an_image_is_replaced_only_by_force_when_unused_and_by_a_whole_one() {
     drop(reader);
     scratch.run("cmp a.img kept; ln -s a.img link; satchel pack new link --force; test -L link");
     assert_eq!(scratch.run("satchel ls a.img; stat -c %a a.img"), "n\n640\n");
+}
+
+#[test]
+fn a_writer_that_waited_for_the_lock_gets_the_new_image() {
+    let scratch = Scratch::new();
+    scratch.run(
+        r#"satchel mkfs a.img; satchel mkfs new.img; exec 9< a.img; flock 9
+           satchel mkdir a.img made 9<&- &
+           until [ "$(readlink /proc/$!/fd/3)" = "$PWD/a.img" ]; do kill -0 $!; done
+           mv new.img a.img; exec 9<&-; wait $!"#,
+    );
+    assert_eq!(scratch.run("satchel ls a.img"), "made\n");
 }
 
 #[test]
@@ -106,8 +118,9 @@ fn a_block_device_takes_an_image_or_is_left_without_one() {
     scratch.run(
         r#"truncate -s 64M backing; device=$(losetup --find --show backing)
            trap 'losetup -d $device' EXIT
-           satchel pack tree $device; satchel unpack $device out
-           if satchel pack tree $device; then exit 1; fi
+           satchel pack tree $device
+           if satchel pack tree $device || satchel pack tree/tiny $device --force; then exit 1; fi
+           satchel unpack $device out
            tar -C tree -cf t.tar dir
            if head -c 2000000 t.tar | satchel pack - $device --force; then exit 1; fi
            if satchel ls $device; then exit 1; fi"#,

@@ -91,7 +91,8 @@ fn entries_come_in_any_order_and_the_last_of_a_name_wins() {
             (Regular, "../../up", "inside"),
         ],
     );
-    let contents = "satchel pack t.tar a.img; satchel cat a.img early twice kept was-dir a/b/d up";
+    let contents = "satchel pack t.tar a.img; satchel check a.img >&2
+                    satchel cat a.img early twice kept was-dir a/b/d up";
     assert_eq!(scratch.run(contents), "first new old file through inside");
     let modes = "satchel unpack a.img out; cd out; stat -c %A a a/b was-file";
     assert_eq!(scratch.run(modes), "drwxr-x---\ndrwxr-xr-x\ndrwxr-x---\n");

@@ -89,7 +89,7 @@ impl Args {
     ) -> Outcome<()> {
         if self.long {
             let size = show::device(inode).unwrap_or_else(|| inode.apparent_size().to_string());
-            let (mode, time) = (show::mode(inode), show::time(inode.mtime));
+            let (mode, time) = (show::mode(inode), show::time(inode.mtime, "%F %T"));
             let Inode { links, uid, gid, .. } = inode;
             output.text(format_args!("{mode} {links:>3} {uid:>5} {gid:>5} {size:>10} {time} "))?;
         }

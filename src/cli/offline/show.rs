@@ -7,23 +7,31 @@ use crate::cli::failure::{Failure, Outcome};
 use crate::cli::text;
 use crate::format::{FileKind, Inode, Timestamp};
 
-const SECONDS_PER_DAY: i64 = 86_400;
-
 pub(super) struct Output {
     stream: BufWriter<StdoutLock<'static>>,
     pub is_terminal: bool,
+    is_within_line: bool,
 }
 
 impl Output {
     /// Gives standard output to `print`, and flushes it afterwards.
     pub fn with(print: impl FnOnce(&mut Output) -> Outcome<()>) -> Outcome<()> {
         let stdout = io::stdout();
-        let mut output =
-            Output { is_terminal: stdout.is_terminal(), stream: BufWriter::new(stdout.lock()) };
-        print(&mut output).and(output.stream.flush().map_err(Failure::of_output))
+        let mut output = Output {
+            is_within_line: false,
+            is_terminal: stdout.is_terminal(),
+            stream: BufWriter::new(stdout.lock()),
+        };
+        let printed = print(&mut output);
+        if output.is_terminal && output.is_within_line {
+            // The shell's prompt would erase the unfinished line.
+            output.line("")?;
+        }
+        printed.and(output.stream.flush().map_err(Failure::of_output))
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> Outcome<()> {
+        self.is_within_line = bytes.last().map_or(self.is_within_line, |last| *last != b'\n');
         self.stream.write_all(bytes).map_err(Failure::of_output)
     }
 
@@ -33,7 +41,7 @@ impl Output {
     }
 
     pub fn text(&mut self, text: impl fmt::Display) -> Outcome<()> {
-        write!(self.stream, "{text}").map_err(Failure::of_output)
+        self.bytes(text.to_string().as_bytes())
     }
 
     pub fn line(&mut self, text: impl fmt::Display) -> Outcome<()> {
@@ -78,36 +86,10 @@ pub(super) fn device(inode: &Inode) -> Option<String> {
         .then(|| format!("{},{}", libc::major(number), libc::minor(number)))
 }
 
-/// To the second, in UTC. Date libraries stop at year 9999, and a file's times do not.
-pub(super) fn time(time: Timestamp) -> String {
-    let second = time.seconds.rem_euclid(SECONDS_PER_DAY);
-    // Years start in March here, so that leap days come last, and repeat every 146,097 days.
-    let days = time.seconds.div_euclid(SECONDS_PER_DAY) + 719_468;
-    let (cycle, day) = (days.div_euclid(146_097), days.rem_euclid(146_097));
-    let year = (day - day / 1460 + day / 36_524 - day / 146_096) / 365;
-    let day = day - (365 * year + year / 4 - year / 100);
-    let month = (5 * day + 2) / 153;
-    format!(
-        "{:04}-{:02}-{:02} {:02}:{:02}:{:02}",
-        cycle * 400 + year + i64::from(month >= 10),
-        (month + 2) % 12 + 1,
-        day - (153 * month + 2) / 5 + 1,
-        second / 3600,
-        second / 60 % 60,
-        second % 60
-    )
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn dates_follow_the_gregorian_calendar() {
-        let shown = |seconds| time(Timestamp { seconds, nanos: 0 });
-        assert_eq!(shown(-1), "1969-12-31 23:59:59");
-        assert_eq!(shown(951_782_400), "2000-02-29 00:00:00");
-        assert_eq!(shown(4_107_542_400), "2100-03-01 00:00:00");
-        assert_eq!(shown(i64::MAX), "292277026596-12-04 15:30:07");
+/// In UTC, with `format` as for strftime. A time too remote for the calendar is shown as a count.
+pub(super) fn time(time: Timestamp, format: &str) -> String {
+    match jiff::Timestamp::new(time.seconds, time.nanos as i32) {
+        Ok(known) => known.strftime(format).to_string(),
+        Err(_) => text::time(time),
     }
 }

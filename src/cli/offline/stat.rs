@@ -53,7 +53,7 @@ fn attributes(inode: &Inode) -> Vec<(&'static str, String)> {
     let flags = (inode.flags & InodeFlags::USER).iter_names();
     fields.extend(flags.map(|(name, _)| ("flag", name.to_lowercase())));
     let times = [inode.atime, inode.mtime, inode.ctime, inode.btime];
-    let shown = times.map(|time| format!("{}.{:09} UTC", show::time(time), time.nanos));
+    let shown = times.map(|time| show::time(time, "%F %T%.9f UTC"));
     fields.extend(["accessed", "modified", "changed", "created"].into_iter().zip(shown));
     fields
 }

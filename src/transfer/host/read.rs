@@ -18,7 +18,7 @@ use xattr::FileExt as _;
 
 use super::{Descent, FileId, NO_FOLLOW, path_through};
 use crate::error::{Error, Result};
-use crate::format::{BLOCK_BYTES, FileKind, Timestamp};
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, Timestamp};
 use crate::transfer::{CHUNK_BYTES, Fault, Node, Observer, Sink, Transfer, Xattr, step_to};
 use crate::volume::Owner;
 
@@ -154,11 +154,15 @@ fn examine(
     node.xattrs = read_xattrs(file.list_xattr(), |name| file.get_xattr(name))?;
     if node.kind == FileKind::File {
         node.size = stat.st_size as u64;
+        let is_thin = (stat.st_blocks as u64).saturating_mul(512) < node.size;
         // The count of blocks spares most small files the search, but it includes the host's own.
         let count_may_mislead =
             node.size > if node.xattrs.is_empty() { CHUNK_BYTES as u64 } else { BLOCK_BYTES };
-        if count_may_mislead || (stat.st_blocks as u64).saturating_mul(512) < node.size {
+        if count_may_mislead || is_thin {
             find_data(&file, &mut node);
+            if is_thin && !node.has_holes() && node.size > BLOCK_BYTES {
+                take_zeros_for_holes(&file, &mut node)?;
+            }
         } else {
             node.push_data(0..node.size);
         }
@@ -193,6 +197,22 @@ fn find_data(file: &File, node: &mut Node) {
     }
 }
 
+/// For a host that has holes but cannot say where, such as fuse2fs or NFS before 4.2.
+fn take_zeros_for_holes(file: &File, node: &mut Node) -> Result<()> {
+    node.data.clear();
+    let mut buffer = vec![0; node.size.min(CHUNK_BYTES as u64) as usize];
+    for offset in (0..node.size).step_by(CHUNK_BYTES) {
+        let chunk = &mut buffer[..(node.size - offset).min(CHUNK_BYTES as u64) as usize];
+        file.read_exact_at(chunk, offset)?;
+        for (start, block) in (offset..).step_by(BLOCK_SIZE).zip(chunk.chunks(BLOCK_SIZE)) {
+            if block != &[0; BLOCK_SIZE][..block.len()] {
+                node.push_data(start..start + block.len() as u64);
+            }
+        }
+    }
+    Ok(())
+}
+
 fn read_xattrs(
     names: io::Result<xattr::XAttrs>,
     get: impl Fn(&OsStr) -> io::Result<Option<Vec<u8>>>,
@@ -207,4 +227,20 @@ fn read_xattrs(
     }
     xattrs.sort_unstable();
     Ok(xattrs)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_of_zeros_become_holes() {
+        let (file, size) = (tempfile::tempfile().unwrap(), (1 << 20) + 5000);
+        file.write_all_at(b"ab", 4095).unwrap();
+        file.write_all_at(b"z", size - 1).unwrap();
+        let mut node = Node { size, ..describe(&fstat(&file).unwrap()).unwrap() };
+        node.push_data(0..size);
+        take_zeros_for_holes(&file, &mut node).unwrap();
+        assert_eq!(node.data, [0..8192, (1 << 20) + 4096..size]);
+    }
 }
