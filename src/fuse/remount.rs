@@ -92,7 +92,9 @@ fn change_flags(dir: &Path, options: &MountOptions) -> Result<()> {
     mount_table::mount_at(dir).ok_or_else(not_ours)?;
     let ask = |name: &str| {
         let answer = xattr::get(dir, format!("{PREFIX}{name}"));
-        answer.map_err(|error| Errno::from_raw(error.raw_os_error().unwrap_or(libc::EIO)))?.ok_or_else(not_ours)
+        answer
+            .map_err(|error| Errno::from_raw(error.raw_os_error().unwrap_or(libc::EIO)))?
+            .ok_or_else(not_ours)
     };
     let fixed: Fixed = serde_json::from_slice(&ask(FIXED)?).map_err(|_| not_ours())?;
     fixed.ensure_allows(options)?;
