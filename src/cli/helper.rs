@@ -137,7 +137,7 @@ impl MountHelper {
         }
         if is_remount {
             fuse::remount(&mount.dir, &options).about(&mount.dir)?;
-        } else {
+        } else if !fuse::share_mount(&mount.image, &mount.dir, &options).about(&mount.dir)? {
             mount.in_background(Lifetime::Own)?;
         }
         Ok(ExitCode::SUCCESS)
@@ -150,7 +150,12 @@ impl MountHelper {
         });
         let is_trusted = nix::unistd::geteuid().is_root() && !is_for_users;
         let defaults = ["suid", "dev"].into_iter().filter(|_| is_trusted);
-        let given = self.options.iter().map(String::as_str).filter(|option| {
+        // ext4's words for leaving the device as it is, which a read-only mount always does.
+        let given = self.options.iter().map(|option| match option.as_str() {
+            "norecovery" | "noload" => "ro",
+            other => other,
+        });
+        let given = given.filter(|option| {
             // A remount repeats what the kernel shows of the mount.
             let is_echo = matches!(option.split('=').next(), Some("user_id" | "group_id"));
             let is_understood = || MountOptions::default().apply(option, size::parse).is_ok();

@@ -20,4 +20,4 @@ mod write_guard;
 pub(crate) use attach::{MountPoint, detach, detach_if_dead};
 pub(crate) use daemon::Daemon;
 pub(crate) use options::MountOptions;
-pub(crate) use remount::remount;
+pub(crate) use remount::{remount, share_mount};

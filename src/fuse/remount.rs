@@ -1,27 +1,31 @@
-//! Changing the flags of a live mount. The kernel does not tell the daemon, so the command does.
+//! Mounting what is mounted already: with other flags, or in a second place.
 //!
-//! Both steps *get* a control xattr, as a read-only mount lets none be set.
+//! The kernel does not tell the daemon of a remount, so the command does. It *gets* control xattrs
+//! for that, as a read-only mount lets none be set.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
+use nix::unistd::geteuid;
 use serde::{Deserialize, Serialize};
 
 use super::caller::Caller;
 use super::control::PREFIX;
 use super::server::Server;
-use super::{MountOptions, MountPoint};
-use crate::device::mount_table;
+use super::{MountOptions, MountPoint, detach};
+use crate::device::mount_table::{self, MountEntry};
 use crate::error::{Error, Result};
 use crate::volume::Credentials;
 
+const NONE: Option<&str> = None;
 const FIXED: &str = "remount.fixed";
 /// The new flags follow, in decimal.
 const DONE: &str = "remount.done.";
 
 /// What was settled when the daemon started.
-#[derive(Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 struct Fixed {
     read_only: bool,
     options: Vec<(String, String)>,
@@ -50,6 +54,10 @@ impl Fixed {
             read_only: options.is_read_only(),
             options: values.map(|(name, value)| (name.into(), format!("{value:?}"))).into(),
         }
+    }
+
+    fn at(dir: &Path) -> Result<Self> {
+        serde_json::from_slice(&ask(dir, FIXED)?).map_err(|_| not_ours())
     }
 
     /// Repeating an option is fine, as mount(8) repeats all of fstab's, and so is leaving one out.
@@ -87,29 +95,59 @@ pub(crate) fn remount(dir: &Path, options: &MountOptions) -> Result<()> {
 }
 
 fn change_flags(dir: &Path, options: &MountOptions) -> Result<()> {
-    let not_ours =
-        || Error::refused(Errno::EINVAL, "no satchel image is mounted here; give the mount point");
     mount_table::mount_at(dir).ok_or_else(not_ours)?;
-    let ask = |name: &str| {
-        let answer = xattr::get(dir, format!("{PREFIX}{name}"));
-        answer
-            .map_err(|error| Errno::from_raw(error.raw_os_error().unwrap_or(libc::EIO)))?
-            .ok_or_else(not_ours)
+    Fixed::at(dir)?.ensure_allows(options)?;
+    set_flags(dir, options.flags)?;
+    ask(dir, &format!("{DONE}{}", options.flags.bits())).map(drop)
+}
+
+/// A kernel file system can be mounted twice, and is then one. This does the same for root, by
+/// binding the writable mount that root has of `image`. Returns whether there is one that suits.
+pub(crate) fn share_mount(image: &Path, dir: &Path, options: &MountOptions) -> Result<bool> {
+    let first = mount_table::live_mount_at_path(image).and_then(|at| mount_table::mount_at(&at));
+    let Some(MountEntry { point, .. }) = first.filter(is_whole_and_roots) else { return Ok(false) };
+    let suits = |fixed: Fixed| fixed == Fixed::of(options) && !fixed.read_only;
+    if !geteuid().is_root() || dir.canonicalize()? == point || !Fixed::at(&point).is_ok_and(suits) {
+        return Ok(false);
+    }
+    mount(Some(&point), dir, NONE, MsFlags::MS_BIND, NONE)?;
+    set_flags(dir, options.flags | MsFlags::MS_BIND).inspect_err(|_| drop(detach(dir, true)))?;
+    Ok(true)
+}
+
+/// Any user's mount can claim any image as its source, so only the kernel's word counts.
+fn is_whole_and_roots(mount: &MountEntry) -> bool {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let is_roots = |line: &str| {
+        line.split(' ').nth(2) == Some(&mount.device)
+            && line.rsplit(' ').next().is_some_and(|options| {
+                options.starts_with("rw,") && options.contains(",user_id=0,")
+            })
     };
-    let fixed: Fixed = serde_json::from_slice(&ask(FIXED)?).map_err(|_| not_ours())?;
-    fixed.ensure_allows(options)?;
+    String::from_utf8_lossy(&table).lines().any(is_roots)
+        && mount.point.metadata().is_ok_and(|top| top.ino() == fuser::INodeNo::ROOT.0)
+}
+
+fn set_flags(dir: &Path, flags: MsFlags) -> Result<()> {
     // Without an atime flag, the kernel would keep the old one.
-    let flags = options.flags | MsFlags::MS_REMOUNT | MsFlags::MS_RELATIME;
-    mount(None::<&str>, dir, None::<&str>, flags, None::<&str>)?;
-    ask(&format!("{DONE}{}", options.flags.bits())).map(drop)
+    Ok(mount(NONE, dir, NONE, flags | MsFlags::MS_REMOUNT | MsFlags::MS_RELATIME, NONE)?)
+}
+
+fn ask(dir: &Path, name: &str) -> Result<Vec<u8>> {
+    xattr::get(dir, format!("{PREFIX}{name}"))
+        .map_err(|error| Errno::from_raw(error.raw_os_error().unwrap_or(libc::EIO)))?
+        .ok_or_else(not_ours)
+}
+
+fn not_ours() -> Error {
+    Error::refused(Errno::EINVAL, "no satchel image is mounted here; give the mount point")
 }
 
 impl Server {
     /// Answers a get of what follows the control prefix, if that is a step of a remount. Only for errands.
     pub(super) fn answer_remount(&self, caller: Caller, name: &str) -> Option<Result<Vec<u8>>> {
         let flags = name.strip_prefix(DONE).and_then(|bits| bits.parse().ok());
-        let may_remount =
-            || caller.uid == nix::unistd::geteuid().as_raw() || caller.can(Credentials::SYS_ADMIN);
+        let may_remount = || caller.uid == geteuid().as_raw() || caller.can(Credentials::SYS_ADMIN);
         Some(match flags {
             None if name != FIXED => return None,
             _ if !may_remount() => Err(Errno::EPERM.into()),

@@ -89,6 +89,29 @@ fn a_remount_refuses_what_it_cannot_do() {
 }
 
 #[test]
+fn a_second_mount_by_root_is_the_same_file_system() {
+    let sandbox = with_helpers(ALL);
+    sandbox.sh("mkdir second; mount -t satchel img mnt; mount -t satchel -o noexec img second");
+    assert_eq!(sandbox.sh("echo both > second/file; cat mnt/file"), "both");
+    assert_eq!(sandbox.sh("findmnt -n -o VFS-OPTIONS second; umount second"), "rw,noexec,relatime");
+    assert_eq!(flags(&sandbox), "rw,relatime");
+    for other in ["img mnt", "-o ro img second", "-o uid=7 img second"] {
+        sandbox.try_sh(&format!("mount -t satchel {other}")).is_refused(1, &["in use"]);
+    }
+    sandbox.finish();
+}
+
+#[test]
+fn root_never_shares_the_mount_of_a_user() {
+    let sandbox = with_helpers(ALL);
+    sandbox.sh("mkdir second; chmod 666 img; chmod 777 mnt; echo user_allow_other > fuse.conf");
+    sandbox.sh("mount --bind fuse.conf /etc/fuse.conf");
+    sandbox.sh_as(USER, "mount.satchel img mnt -o allow_other");
+    sandbox.try_sh("mount -t satchel -o allow_other img second").is_refused(1, &["in use"]);
+    sandbox.finish();
+}
+
+#[test]
 fn the_mount_helper_can_be_fake_or_sloppy() {
     let sandbox = with_helpers(ALL);
     sandbox.sh("mount -f -t satchel img mnt");
