@@ -1,13 +1,14 @@
 //! The few system calls that have no safe wrapper. No other module may use `unsafe`.
 #![allow(unsafe_code)]
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use nix::errno::Errno;
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::unistd::ForkResult;
 
@@ -58,6 +59,28 @@ pub(crate) fn with_no_signals_blocked(command: &mut Command) -> &mut Command {
 pub(crate) fn ignore_file_size_signal() {
     // SAFETY: no handler is installed.
     let _ = unsafe { signal(Signal::SIGXFSZ, SigHandler::SigIgn) };
+}
+
+/// A caller that ignores SIGCHLD passes that on, and no child could then be waited for.
+pub(crate) fn restore_child_signal() {
+    // SAFETY: no handler is installed.
+    let _ = unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) };
+}
+
+/// Mounts a file system that takes no source and no options, at no place in the tree. Returns its top.
+pub(crate) fn mount_nowhere(fs_type: &CStr) -> io::Result<OwnedFd> {
+    const CLOSE_ON_EXEC: libc::c_long = 1;
+    const CREATE: libc::c_long = 6;
+    const NONE: libc::c_long = 0;
+    let adopt = |fd| adopt_descriptor(Errno::result(fd)? as RawFd);
+    // SAFETY: the name ends in NUL.
+    let context =
+        adopt(unsafe { libc::syscall(libc::SYS_fsopen, fs_type.as_ptr(), CLOSE_ON_EXEC) })?;
+    let fd = libc::c_long::from(context.as_raw_fd());
+    // SAFETY: this command takes null for both of its pointers.
+    Errno::result(unsafe { libc::syscall(libc::SYS_fsconfig, fd, CREATE, NONE, NONE, NONE) })?;
+    // SAFETY: the call takes no pointers.
+    adopt(unsafe { libc::syscall(libc::SYS_fsmount, fd, CLOSE_ON_EXEC, NONE) })
 }
 
 /// Keeps all threads on one heap, so that blocks evicted by one thread serve the next.

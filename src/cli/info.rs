@@ -3,7 +3,6 @@ use std::process::ExitCode;
 
 use super::failure::{About, Failure, Outcome, print};
 use super::{size, target, text};
-use crate::device::mount_table;
 use crate::fuse::control;
 use crate::store::Access;
 use crate::volume::{Info, LiveInfo, Volume};
@@ -21,12 +20,7 @@ pub(super) struct Args {
 
 impl Args {
     pub fn run(self) -> Outcome {
-        let mount = if target::is_mount(&self.target) {
-            Some(self.target.clone())
-        } else {
-            mount_table::live_mount_at_path(&self.target)
-        };
-        let info = match mount {
+        let info = match target::mount_of(&self.target) {
             Some(dir) => control::info(&dir).about(&dir)?,
             None => target::with_volume(&self.target, Access::Read, Volume::info)?,
         };

@@ -4,7 +4,6 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use nix::unistd::{self, ForkResult, Pid};
 
@@ -29,7 +28,7 @@ Mount options (-o, separated by commas):
   nowriteback       Have the kernel pass each write on at once
   checkopen         Refuse to open immutable and snapshot files for writing; slower
   nosubtype         Show the type as fuse, not fuse.satchel
-  nolock            Go without the lock, on a host that has none
+  nolock            Go without the lock if the host has none
   offset=BYTES      Where the image starts in the file
   uid=N, gid=N      Show every file as owned so
   log=FILE          Log to this file instead of syslog";
@@ -96,6 +95,12 @@ impl Mount {
 
     fn prepare(&self) -> Outcome<(MountPoint, MountOptions)> {
         let options = self.parse_options()?;
+        if self.create && options.offset > 0 {
+            return Err(Failure::usage(
+                "--create cannot make an image at an offset; leave one out",
+            ));
+        }
+        sys::restore_child_signal();
         Ok((MountPoint::prepare(&self.dir).about(&self.dir)?, options))
     }
 
@@ -110,11 +115,7 @@ impl Mount {
         }
         logging::start(options.log.as_deref().map_or(default_log, Destination::File))?;
         if self.create && self.image.symlink_metadata().is_err() {
-            match Image::create(&self.image, &CreateOptions::default()).and_then(Image::close) {
-                // Another command was quicker.
-                Err(error) if error.is(Errno::EEXIST) => {}
-                created => created.about(&self.image)?,
-            }
+            create_whole(&self.image).about(&self.image)?;
         }
         Daemon::start(&self.image, point, options)
             .map_err(|(object, error)| Failure::about(object, error))
@@ -123,12 +124,14 @@ impl Mount {
     /// Returns the daemon once the mount is usable.
     pub fn in_background(&self, lifetime: Lifetime) -> Outcome<Pid> {
         let (point, options) = self.prepare()?;
+        let parent = unistd::getpid();
         let (mut report, reporter) = io::pipe().about(&self.image)?;
         let ForkResult::Parent { child } = sys::fork().about(&self.image)? else {
             drop(report);
-            std::process::exit(
-                self.be_daemon(&point, &options, lifetime, reporter).is_err().into(),
-            );
+            if lifetime == Lifetime::WithThisProcess {
+                end_with(parent);
+            }
+            std::process::exit(self.be_daemon(&point, &options, reporter).is_err().into());
         };
         drop(reporter);
         let mut said = String::new();
@@ -149,13 +152,9 @@ impl Mount {
         &self,
         point: &MountPoint,
         options: &MountOptions,
-        lifetime: Lifetime,
         mut reporter: io::PipeWriter,
     ) -> Result<(), ()> {
         let _ = unistd::setsid();
-        if lifetime == Lifetime::WithThisProcess {
-            let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGTERM);
-        }
         let given = [&self.image, &self.dir].map(|path| descriptor_named_by(path).unwrap_or(-1));
         sys::close_inherited_descriptors(&[reporter.as_raw_fd(), given[0], given[1]]);
         let started = self.start(point, options, Destination::Syslog);
@@ -165,6 +164,26 @@ impl Mount {
         );
         drop(reporter);
         started.map_err(drop)?.serve().map_err(|error| log::error!("{error}"))
+    }
+}
+
+/// Makes an image that has its name only once it is whole, as other commands may be looking for it.
+fn create_whole(image: &Path) -> crate::Result<()> {
+    let dir = std::path::absolute(image.with_file_name("."))?;
+    let draft =
+        tempfile::Builder::new().prefix(".satchel-").make_in(dir, |path| File::create_new(path))?;
+    Image::create(draft.path(), &CreateOptions::default())?.close()?;
+    match draft.persist_noclobber(image).map_err(|failed| failed.error) {
+        // Another command was quicker.
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        placed => placed.map_err(Into::into).and_then(|_| crate::image::sync_name(image)),
+    }
+}
+
+fn end_with(parent: Pid) {
+    let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGTERM);
+    if unistd::getppid() != parent {
+        std::process::exit(1);
     }
 }
 

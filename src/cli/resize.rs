@@ -19,8 +19,8 @@ pub(super) struct Args {
 
 impl Args {
     pub fn run(self) -> Outcome {
-        if target::is_mount(&self.target) {
-            control::submit(&self.target, &Job::Grow { size: self.size }).about(&self.target)?;
+        if let Some(dir) = target::mount_of(&self.target) {
+            control::submit(&dir, &Job::Grow { size: self.size }).about(&self.target)?;
         } else {
             target::with_volume(&self.target, Access::Write, |volume| {
                 compact::show_moves(|moved| volume.resize(self.size, moved))

@@ -2,16 +2,18 @@ use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitStatus};
+use std::time::Duration;
 
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::signalfd::SignalFd;
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
 use super::failure::{About, Failure, Outcome};
 use super::mount::{Lifetime, Mount};
-use super::umount::{IfBusy, unmount};
+use super::umount::{CONSEQUENCE, IfBusy, unmount};
 use crate::Error;
-use crate::device::mount_table;
+use crate::device::mount_table::{self, MountEntry};
 use crate::fuse::MountPoint;
 
 const PASSED_ON: [Signal; 6] = [
@@ -36,14 +38,10 @@ pub(super) struct Args {
 impl Args {
     pub fn run(self) -> Outcome {
         let dir = &self.mount.dir;
-        self.mount.in_background(Lifetime::WithThisProcess)?;
-        let ours = mount_table::mount_at(&MountPoint::locate(dir).about(dir)?);
+        let daemon = self.mount.in_background(Lifetime::WithThisProcess)?;
+        let ours = MountPoint::locate(dir).ok().and_then(|dir| mount_table::mount_at(&dir));
         let ended = run_to_end(&self.command);
-        let is_still_there = |ours: &mount_table::MountEntry| {
-            mount_table::mount_at(&ours.point).is_some_and(|now| now.device == ours.device)
-        };
-        let unmounted =
-            ours.filter(is_still_there).map_or(Ok(()), |ours| unmount(&ours, IfBusy::Detach));
+        let unmounted = self.end_mount(daemon, ours);
         let status = ended.map_err(|error| {
             // As a shell would.
             let status = if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 };
@@ -51,6 +49,38 @@ impl Args {
         })?;
         let code = status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or_default()) as u8;
         unmounted.map(|()| code.into()).map_err(|failure| failure.with_status(code.max(1)))
+    }
+
+    /// Returns only once the daemon has ended, whatever the command has done or left behind.
+    fn end_mount(&self, daemon: Pid, ours: Option<MountEntry>) -> Outcome<()> {
+        let is_still_there = |ours: &MountEntry| {
+            mount_table::mount_at(&ours.point)
+                .is_some_and(|now| (&now.device, &now.source) == (&ours.device, &ours.source))
+        };
+        let unmounted =
+            ours.filter(is_still_there).map_or(Ok(true), |ours| unmount(&ours, IfBusy::Detach));
+        let ended = end_daemon(daemon).about(&self.mount.image)?;
+        if !unmounted? {
+            let warning = "a process was still using the mount, and has been cut off from it";
+            Failure::about(&self.mount.dir, warning).report();
+        }
+        let cause = match ended {
+            WaitStatus::Exited(_, 0) => return Ok(()),
+            WaitStatus::Signaled(_, signal, _) => format!("the daemon was ended by {signal}"),
+            _ => "the daemon could not close the image".into(),
+        };
+        Err(Failure::about(&self.mount.image, format_args!("{cause}, {CONSEQUENCE}")))
+    }
+}
+
+/// Its first signal only unmounts. None keeps it from closing the image.
+fn end_daemon(daemon: Pid) -> nix::Result<WaitStatus> {
+    loop {
+        match waitpid(daemon, Some(WaitPidFlag::WNOHANG))? {
+            WaitStatus::StillAlive => kill(daemon, Signal::SIGTERM)?,
+            ended => return Ok(ended),
+        }
+        std::thread::sleep(Duration::from_millis(10));
     }
 }
 

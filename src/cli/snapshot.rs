@@ -1,12 +1,13 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::failure::{About, Failure, Outcome, print};
 use super::{target, text};
 use crate::error::Result;
-use crate::format::Timestamp;
+use crate::format::{MAX_NAME_LEN, Timestamp};
 use crate::fuse::control::{self, Job};
 use crate::store::Access;
 use crate::volume::{SNAPSHOTS_NAME, Snapshot, Volume};
@@ -69,17 +70,16 @@ impl Named {
         mounted: Option<fn(Vec<u8>) -> Job>,
     ) -> Outcome<()> {
         let name = self.name.as_bytes();
-        let outcome = match mounted {
-            _ if !target::is_mount(&self.target) => {
-                target::with_volume(&self.target, Access::Write, |volume| {
-                    Ok(unmounted(volume, name))
-                })?
+        let outcome = match (target::mount_of(&self.target), mounted) {
+            (None, _) => target::with_volume(&self.target, Access::Write, |volume| {
+                Ok(unmounted(volume, name))
+            })?,
+            (Some(dir), Some(job)) => {
+                target::push_cached_writes(&dir);
+                // Enough of an overlong name for the daemon to say what is wrong with it.
+                control::submit(&dir, &job(name[..name.len().min(MAX_NAME_LEN + 1)].to_vec()))
             }
-            Some(job) => {
-                target::push_cached_writes(&self.target);
-                control::submit(&self.target, &job(name.to_vec()))
-            }
-            None => {
+            (Some(_), None) => {
                 return Err(Failure::about(
                     &self.target,
                     "a mounted image cannot be restored; unmount it, and give the image",
@@ -93,8 +93,8 @@ impl Named {
 }
 
 fn list(target: &Path, json: bool) -> Outcome<()> {
-    let snapshots = if target::is_mount(target) {
-        list_mounted(target).about(target)?
+    let snapshots = if let Some(dir) = target::mount_of(target) {
+        list_mounted(&dir).about(target)?
     } else {
         target::with_volume(target, Access::Read, Volume::snapshots)?
     };
@@ -112,14 +112,13 @@ fn list(target: &Path, json: bool) -> Outcome<()> {
 
 fn list_mounted(dir: &Path) -> Result<Vec<Snapshot>> {
     let mut snapshots = Vec::new();
-    if control::info(dir)?.snapshots > 0 {
+    let count = control::info(dir)?.snapshots;
+    control::ensure_top(dir)?;
+    if count > 0 {
         for entry in dir.join(std::ffi::OsStr::from_bytes(SNAPSHOTS_NAME)).read_dir()? {
             let entry = entry?;
             let found = entry.metadata()?;
-            let created = Timestamp::new(
-                std::os::unix::fs::MetadataExt::ctime(&found),
-                std::os::unix::fs::MetadataExt::ctime_nsec(&found) as u32,
-            );
+            let created = Timestamp::new(found.ctime(), found.ctime_nsec() as u32);
             snapshots.push(Snapshot {
                 created: created.unwrap_or_default(),
                 name: entry.file_name().into_vec(),

@@ -1,18 +1,33 @@
 //! An argument that may be an image or a mount point.
 
-use std::path::Path;
+use std::fs::{File, TryLockError};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 
 use super::failure::{About, Outcome};
 use crate::Image;
+use crate::device::mount_table::{self, MountEntry};
 use crate::error::Result;
 use crate::store::Access;
 use crate::volume::Volume;
 
-/// A dead mount counts, so that the error is about the mount.
-pub(super) fn is_mount(target: &Path) -> bool {
-    target
-        .metadata()
-        .map_or_else(|error| error.raw_os_error() == Some(libc::ENOTCONN), |found| found.is_dir())
+/// The directory through which to reach a daemon: `target` itself, or where that image is mounted
+/// for writing. A dead mount counts, so that the error is about the mount.
+pub(super) fn mount_of(target: &Path) -> Option<PathBuf> {
+    let is_dead = |error: std::io::Error| error.raw_os_error() == Some(libc::ENOTCONN);
+    if target.metadata().map_or_else(is_dead, |found| found.is_dir()) {
+        return Some(target.to_owned());
+    }
+    // The mount table has names only, and the name may be another file's by now.
+    let has_writer =
+        |image: &File| matches!(image.try_lock_shared(), Err(TryLockError::WouldBlock));
+    let mount = mount_table::live_mount_of(&open_quietly(target).filter(has_writer)?);
+    mount.filter(MountEntry::is_whole_and_on_top).map(|mount| mount.point)
+}
+
+/// Opens what should be an image, without waiting if it is a FIFO.
+pub(super) fn open_quietly(image: &Path) -> Option<File> {
+    File::options().read(true).custom_flags(libc::O_NONBLOCK).open(image).ok()
 }
 
 /// Opens an image, works on it and closes it.
@@ -28,7 +43,7 @@ pub(super) fn with_volume<T>(
 
 /// Makes the kernel send the writes and times that it holds for the mount that `dir` is in.
 pub(super) fn push_cached_writes(dir: &Path) {
-    if let Ok(dir) = std::fs::File::open(dir) {
+    if let Ok(dir) = File::open(dir) {
         let _ = nix::unistd::syncfs(dir);
     }
 }

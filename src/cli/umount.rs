@@ -5,9 +5,12 @@ use std::process::ExitCode;
 use nix::errno::Errno;
 
 use super::failure::{About, Failure, Outcome};
+use super::target;
 use crate::device::lock;
 use crate::device::mount_table::{self, MountEntry};
 use crate::fuse::{self, MountPoint, control};
+
+pub(super) const CONSEQUENCE: &str = "so recent changes may be lost; run `satchel check`";
 
 /// Unmount, and wait until the image is durable and unlocked
 #[derive(clap::Args)]
@@ -20,7 +23,7 @@ pub(super) struct Args {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum IfBusy {
     Fail,
-    /// Take it out of the tree anyway. The daemon serves its last users and then ends.
+    /// Take it out of the tree anyway, and give its last users a moment to finish.
     Detach,
 }
 
@@ -30,45 +33,53 @@ impl Args {
         let mount = mount.ok_or_else(|| {
             Failure::about(&self.dir, "no satchel image is mounted here; give the mount point")
         })?;
-        unmount(&mount, IfBusy::Fail).map(|()| ExitCode::SUCCESS)
+        unmount(&mount, IfBusy::Fail).map(|_| ExitCode::SUCCESS)
     }
 }
 
-pub(super) fn unmount(mount: &MountEntry, if_busy: IfBusy) -> Outcome<()> {
+/// Returns whether the daemon has let go, which with [`IfBusy::Fail`] it has.
+pub(super) fn unmount(mount: &MountEntry, if_busy: IfBusy) -> Outcome<bool> {
     let dir = &mount.point;
     // This also lets the daemon free the files that were just deleted.
     let live = control::info(dir).ok().and_then(|info| info.live);
-    // Opened now, so that the host reports a failure of the daemon's last flush here too.
-    let image = File::open(&mount.source).ok();
+    let daemon = live.as_ref().map(|live| live.pid).filter(|pid| lock::is_daemon(*pid));
+    // Opened now, so that the host reports a failure of the daemon's last flush here too. The name
+    // of an image that the mount hides leads into the mount.
+    let open_image = || target::open_quietly(&mount.source);
+    let image = if mount.source.starts_with(dir) { None } else { open_image() };
     let flushed = flush(dir);
     match fuse::detach(dir, mount.is_dead()) {
         Err(error) if error.is(Errno::EBUSY) && if_busy == IfBusy::Detach => {
-            return fuse::detach(dir, true).about(dir).and(flushed);
+            fuse::detach(dir, true)
         }
-        detached => detached.about(dir)?,
+        detached => detached,
     }
-    if let Some(image) = image {
-        lock::await_release(&image, live.as_ref().map(|live| live.pid)).about(&mount.source)?;
-        if !live.as_ref().is_some_and(|live| live.read_only) {
-            image.sync_data().about(&mount.source)?;
-        }
+    .about(dir)?;
+    let image = image.or_else(open_image);
+    match daemon.map(lock::await_daemon) {
+        Some(Err(_)) if if_busy == IfBusy::Detach => return flushed.map(|()| false),
+        Some(ended) => ended.about(&mount.source)?,
+        None => image.iter().for_each(lock::await_release),
     }
-    match live.and_then(|live| live.failure) {
-        Some(why) => Err(Failure::about(
-            &mount.source,
-            format_args!("{why}, so recent changes may be lost; run `satchel check`"),
-        )),
-        None => flushed,
+    if let Some(why) = live.as_ref().and_then(|live| live.failure.as_ref()) {
+        return Err(Failure::about(&mount.source, format_args!("{why}, {CONSEQUENCE}")));
     }
+    flushed?;
+    let is_writable = !mount.flags.iter().any(|flag| flag == "ro");
+    match image.filter(|_| is_writable).map(|image| image.sync_data()) {
+        Some(Err(_)) => Err(failed_flush(&mount.source)),
+        _ => Ok(true),
+    }
+}
+
+fn failed_flush(object: &Path) -> Failure {
+    Failure::about(object, format_args!("the last flush failed, {CONSEQUENCE}"))
 }
 
 /// A mount that is dead, or closed to us, is unmounted all the same.
 fn flush(dir: &Path) -> Outcome<()> {
     match File::open(dir).and_then(|top| top.sync_all()) {
-        Err(error) if error.raw_os_error() == Some(libc::EIO) => Err(Failure::about(
-            dir,
-            "the last flush failed, so recent changes may be lost; run `satchel check`",
-        )),
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => Err(failed_flush(dir)),
         _ => Ok(()),
     }
 }

@@ -8,13 +8,18 @@ use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
+use nix::sys::signal::{Signal, kill};
 use nix::sys::stat::{major, minor};
+use nix::unistd::Pid;
 
 use super::mount_table;
 use crate::error::{Error, Result};
 
 /// The name of the thread that closes an image. A holder that has one is worth waiting for.
 pub(crate) const CLOSING_THREAD: &str = "satchel-closing";
+/// The name of a thread that every daemon has. At a [`NUDGE`] after the unmount, it takes the other name.
+pub(crate) const SERVING_THREAD: &str = "satchel-serving";
+pub(crate) const NUDGE: Signal = Signal::SIGURG;
 
 const PATIENCE: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
@@ -33,7 +38,7 @@ pub(super) fn acquire(file: &File, exclusive: bool) -> Result<()> {
             holder.map_or("another process or host".to_owned(), |pid| format!("process {pid}"));
         if let Some(mount) = mount_table::live_mount_of(file) {
             let reason =
-                format!("in use by {by}, mounted at {}; unmount it first", mount.display());
+                format!("in use by {by}, mounted at {}; unmount it first", mount.point.display());
             return Err(Error::refused(Errno::EBUSY, reason));
         }
         if holder.is_some_and(is_closing) {
@@ -59,11 +64,10 @@ fn explain_failure(error: std::io::Error) -> Error {
     }
 }
 
-/// Waits, after an unmount, until `daemon` has let go of the image. If the daemon is not known,
-/// waits for any writer that is closing it.
-pub(crate) fn await_release(file: &File, daemon: Option<u32>) -> Result<()> {
+/// Waits, after an unmount, until the daemon has ended. That needs neither a lock nor the image's name.
+pub(crate) fn await_daemon(pid: u32) -> Result<()> {
     let mut deadline = Instant::now() + PATIENCE;
-    while let Some(pid) = daemon.filter(|pid| holders(file).contains(pid)) {
+    while is_running(pid) {
         if is_closing(pid) {
             deadline = Instant::now() + PATIENCE;
         } else if Instant::now() > deadline {
@@ -74,9 +78,13 @@ pub(crate) fn await_release(file: &File, daemon: Option<u32>) -> Result<()> {
         }
         std::thread::sleep(Duration::from_millis(1));
     }
-    // Whoever holds it now has only just taken it, or the host has no locks.
-    let _ = acquire(file, false);
     Ok(())
+}
+
+/// Waits, after an unmount, for an unknown daemon that may be closing the image.
+pub(crate) fn await_release(file: &File) {
+    // Whoever else holds it has only just taken it, or the host has no locks.
+    let _ = acquire(file, false);
 }
 
 /// The processes on this host that have `file` locked.
@@ -93,10 +101,32 @@ fn holders(file: &File) -> Vec<u32> {
     fs::read_to_string("/proc/locks").unwrap_or_default().lines().filter_map(holder).collect()
 }
 
+/// Whether the number is a daemon's here: it may come from another namespace.
+pub(crate) fn is_daemon(pid: u32) -> bool {
+    thread_names(pid).iter().any(|name| name == SERVING_THREAD)
+}
+
 fn is_closing(pid: u32) -> bool {
-    let Ok(threads) = fs::read_dir(format!("/proc/{pid}/task")) else { return false };
-    threads.flatten().any(|thread| {
-        fs::read_to_string(thread.path().join("comm"))
-            .is_ok_and(|name| name.trim_end() == CLOSING_THREAD)
-    })
+    let names = thread_names(pid);
+    if names.iter().any(|name| name == SERVING_THREAD) {
+        let _ = kill(Pid::from_raw(pid as i32), NUDGE);
+    }
+    // A killed daemon keeps its lock until its last thread is back from the disk.
+    names.iter().any(|name| name == CLOSING_THREAD) || names.len() > 1 && has_lost_main_thread(pid)
+}
+
+fn is_running(pid: u32) -> bool {
+    // A listing of threads can miss some while others end.
+    let status = fs::read_to_string(format!("/proc/{pid}/status"));
+    status.is_ok_and(|text| !(text.contains("State:\tZ") && text.contains("Threads:\t1\n")))
+}
+
+fn has_lost_main_thread(pid: u32) -> bool {
+    fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|text| text.contains("State:\tZ"))
+}
+
+fn thread_names(pid: u32) -> Vec<String> {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let names = threads.filter_map(|thread| fs::read_to_string(thread.path().join("comm")).ok());
+    names.map(|name| name.trim_end().to_owned()).collect()
 }

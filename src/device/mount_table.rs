@@ -13,6 +13,8 @@ use nix::sys::statfs::statfs;
 pub(crate) struct MountEntry {
     /// `major:minor`, which names the FUSE connection.
     pub device: String,
+    /// The directory of the volume that is shown: `/`, but for a bind mount.
+    top: PathBuf,
     pub point: PathBuf,
     /// The flags of this mount point, such as `ro` and `noatime`.
     pub flags: Vec<String>,
@@ -24,6 +26,17 @@ impl MountEntry {
     /// Whether this may be ours: with `nosubtype`, the type does not say.
     fn may_be_satchel(&self) -> bool {
         self.fs_type == "fuse.satchel" || self.fs_type == "fuse" && self.source.is_absolute()
+    }
+
+    /// The mount wherever it is now, if no other hides it.
+    pub fn find_again(&self) -> Option<MountEntry> {
+        let mut mounts = all();
+        mounts.retain(|mount| mount.device == self.device && mount.is_whole_and_on_top());
+        mounts.into_iter().min_by_key(|mount| mount.point != self.point)
+    }
+
+    pub fn is_whole_and_on_top(&self) -> bool {
+        self.top == Path::new("/") && mount_at(&self.point).as_ref() == Some(self)
     }
 
     /// Whether the daemon behind this mount has gone.
@@ -46,22 +59,14 @@ pub(crate) fn mount_at(point: &Path) -> Option<MountEntry> {
 }
 
 /// Where a running daemon has mounted `image`.
-pub(crate) fn live_mount_of(image: &File) -> Option<PathBuf> {
-    live_mount_with(image.metadata().ok()?)
-}
-
-fn live_mount_with(image: fs::Metadata) -> Option<PathBuf> {
+pub(crate) fn live_mount_of(image: &File) -> Option<MountEntry> {
+    let image = image.metadata().ok()?;
     let is_image = |path: &Path| {
         fs::metadata(path).is_ok_and(|m| (m.dev(), m.ino()) == (image.dev(), image.ino()))
     };
-    let mount = all()
+    all()
         .into_iter()
-        .find(|mount| mount.may_be_satchel() && is_image(&mount.source) && !mount.is_dead());
-    mount.map(|mount| mount.point)
-}
-
-pub(crate) fn live_mount_at_path(image: &Path) -> Option<PathBuf> {
-    live_mount_with(fs::metadata(image).ok()?)
+        .find(|mount| mount.may_be_satchel() && is_image(&mount.source) && !mount.is_dead())
 }
 
 fn parse(line: &[u8]) -> Option<MountEntry> {
@@ -71,6 +76,7 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
         |index: usize| fields.get(index).map(|field| String::from_utf8_lossy(field).into_owned());
     Some(MountEntry {
         device: text(2)?,
+        top: unescape(fields.get(3)?),
         point: unescape(fields.get(4)?),
         flags: text(5)?.split(',').map(str::to_owned).collect(),
         fs_type: text(dash + 1)?,

@@ -2,12 +2,15 @@
 //! setuid helper fusermount3.
 
 use std::ffi::OsString;
+use std::fs::{File, TryLockError};
 use std::io::{self, IoSliceMut};
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, mount, umount2};
@@ -20,6 +23,7 @@ use crate::error::{Error, Result};
 use crate::sys;
 
 const FUSE_DEVICE: &str = "/dev/fuse";
+const FUSE_DEVICE_NUMBER: u64 = nix::sys::stat::makedev(10, 229);
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
 
 #[derive(Clone, Debug)]
@@ -82,7 +86,7 @@ impl MountPoint {
         } else {
             "default_permissions"
         };
-        let device = std::fs::File::options().read(true).write(true).open(FUSE_DEVICE);
+        let device = File::options().read(true).write(true).open(FUSE_DEVICE);
         match &device {
             Ok(device) => {
                 let fs_type = if options.subtype { "fuse.satchel" } else { "fuse" };
@@ -126,14 +130,14 @@ impl MountPoint {
 
 fn adopt_connection(fd: RawFd) -> Result<OwnedFd> {
     let is_device = std::fs::metadata(format!("/proc/self/fd/{fd}"))
-        .map(|found| std::os::unix::fs::FileTypeExt::is_char_device(&found.file_type()));
-    match is_device {
-        Ok(true) if fd > 2 => Ok(sys::adopt_descriptor(fd)?),
-        _ => Err(Error::refused(
+        .is_ok_and(|found| found.rdev() == FUSE_DEVICE_NUMBER);
+    let connection = (is_device && fd > 2).then(|| sys::adopt_descriptor(fd)).transpose()?;
+    connection.filter(|connection| sys::is_connected(connection.as_fd())).ok_or_else(|| {
+        Error::refused(
             Errno::EBADF,
-            format!("not an open descriptor of {FUSE_DEVICE}; pass one that is mounted"),
-        )),
-    }
+            format!("not a FUSE connection; pass a descriptor of {FUSE_DEVICE} that is mounted"),
+        )
+    })
 }
 
 fn attach_with_helper(dir: &Path, source: &Path, words: &str) -> Result<OwnedFd> {
@@ -179,7 +183,7 @@ fn run_helper(configure: impl Fn(&mut Command) -> io::Result<()>) -> Result<()> 
             Ok(output) if output.status.success() => return Ok(()),
             Ok(output) => {
                 let said = String::from_utf8_lossy(&output.stderr).trim().replace('\n', "; ");
-                return Err(if said.contains("busy") {
+                return Err(if said.ends_with("busy") {
                     busy()
                 } else {
                     Error::refused(Errno::EPERM, said)
@@ -220,11 +224,27 @@ pub(crate) fn detach(dir: &Path, lazily: bool) -> Result<()> {
 
 /// Clears a mount whose daemon has gone. Returns whether there was one.
 pub(crate) fn detach_if_dead(dir: &Path) -> Result<bool> {
-    let Some(dead) = mount_table::mount_at(dir).filter(|mount| mount.is_dead()) else {
+    let find_dead = || mount_table::mount_at(dir).filter(|mount| mount.is_dead());
+    if find_dead().is_none() {
         return Ok(false);
-    };
-    // Someone else may be clearing it too.
+    }
+    let _turn = take_turn_to_clear(dir);
+    let Some(dead) = find_dead() else { return Ok(true) };
+    // Another program may be clearing it too.
     detach(dir, true)
         .or_else(|error| if mount_table::mount_at(dir) == Some(dead) { Err(error) } else { Ok(()) })
         .map(|()| true)
+}
+
+/// Unmounting goes by name, so of two who clear a mount point, the slower could remove what the
+/// quicker has mounted since. They take turns by a lock on its parent, where one can be had.
+fn take_turn_to_clear(dir: &Path) -> Option<File> {
+    let parent = File::open(dir.parent()?).ok()?;
+    for _ in 0..1000 {
+        match parent.try_lock() {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(2)),
+            _ => break,
+        }
+    }
+    Some(parent)
 }

@@ -8,6 +8,7 @@ use nix::mount::MsFlags;
 use crate::volume::Settings;
 
 const MOST_THREADS: usize = 256;
+const ATIME_MODES: MsFlags = MsFlags::MS_NOATIME.union(MsFlags::MS_STRICTATIME);
 
 /// Each pair of words that sets and clears a flag of mount(2).
 const FLAG_WORDS: [(&str, &str, MsFlags); 9] = [
@@ -148,7 +149,7 @@ impl MountOptions {
                 "nosubtype" => self.subtype = false,
                 "nolock" => self.lock = false,
                 "checkopen" => self.check_open = true,
-                "relatime" => self.flags.remove(MsFlags::MS_NOATIME | MsFlags::MS_STRICTATIME),
+                "relatime" => self.flags.remove(ATIME_MODES),
                 _ if IGNORED_WORDS.contains(&option)
                     || option.starts_with("x-")
                     || option.starts_with("X-") => {}
@@ -158,6 +159,9 @@ impl MountOptions {
                     let (on, _, flag) = words.ok_or_else(|| {
                         format!("unknown mount option `{option}`; see `satchel mount --help`")
                     })?;
+                    if option == "noatime" || option == "strictatime" {
+                        self.flags.remove(ATIME_MODES);
+                    }
                     self.flags.set(*flag, option == *on);
                 }
             },

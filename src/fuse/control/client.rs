@@ -1,11 +1,12 @@
 //! The command's side.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::errno::Errno;
 use serde::de::DeserializeOwned;
 
-use super::{HANDLE, Handle, INFO, JOB, Job, PREFIX, Verdict};
+use super::{HANDLE, Handle, INFO, JOB, Job, PREFIX, Verdict, not_the_top};
 use crate::error::{Error, Result};
 use crate::volume::Info;
 
@@ -39,6 +40,10 @@ fn get<T: DeserializeOwned>(path: &Path, name: &str) -> Result<T> {
 /// The state of the mount that `dir` is in.
 pub(crate) fn info(dir: &Path) -> Result<Info> {
     get(&dir.join("."), INFO)
+}
+
+pub(crate) fn ensure_top(dir: &Path) -> Result<()> {
+    if dir.metadata()?.ino() == fuser::INodeNo::ROOT.0 { Ok(()) } else { Err(not_the_top()) }
 }
 
 /// A symlink is not followed.

@@ -4,17 +4,18 @@ use std::collections::VecDeque;
 
 use nix::errno::Errno;
 use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
 use serde::Serialize;
 use siphasher::sip::SipHasher24;
 use zerocopy::IntoBytes;
 
-use super::{HANDLE, Handle, INFO, JOB, Job, Verdict};
+use super::{HANDLE, Handle, INFO, JOB, Job, Verdict, not_the_top};
 use crate::error::{Error, Result};
 use crate::format::{Inode, InodeNo};
 use crate::fuse::caller::Caller;
 use crate::fuse::server::Server;
 use crate::store::Reader;
-use crate::volume::{Cloner, LiveInfo, SNAPSHOTS_NAME};
+use crate::volume::{Cloner, Listed, LiveInfo, Pinned, SNAPSHOTS_NAME};
 
 /// Beyond this, the oldest job that was set but never run is dropped.
 const MOST_PENDING: usize = 1024;
@@ -136,10 +137,7 @@ impl Server {
     fn run(&self, caller: Caller, dir: InodeNo, job: Job) -> Result<()> {
         if !matches!(job, Job::Clone { .. }) {
             if dir != self.root {
-                return Err(Error::refused(
-                    Errno::EINVAL,
-                    "not the top of the mount; give the mount point itself",
-                ));
+                return Err(not_the_top());
             }
             if caller.uid != 0 && caller.uid != nix::unistd::geteuid().as_raw() {
                 return Err(Error::refused(
@@ -191,14 +189,38 @@ impl Server {
     fn change_snapshots(&self, name: &[u8], change: impl FnMut() -> Result<()>) -> Result<()> {
         let snapshots = || self.volume.view().header().snapshots_inode();
         let before = snapshots();
+        // A damaged snapshot is for `change` to report.
+        let old = before.and_then(|dir| self.volume.lookup(dir, name).ok().flatten());
         self.change(change)?;
         if let Some(dir) = before {
             self.drop_cached_entry(dir, name);
+        }
+        if let Some(Err(error)) = old.map(|top| self.drop_cached_tree(top)) {
+            log::warn!("a deleted snapshot may keep its space until the unmount: {error}");
         }
         if snapshots() != before {
             self.drop_cached_entry(self.root, SNAPSHOTS_NAME);
         }
         self.await_freed_space();
         self.volume.sync()
+    }
+
+    /// The kernel would keep the names of files that are open now, and so the space of the whole
+    /// tree, long after they are closed.
+    fn drop_cached_tree(&self, top: Pinned<'_>) -> Result<()> {
+        let known: FxHashSet<InodeNo> = self.volume.pinned_inodes().into_iter().collect();
+        let mut dirs = vec![top];
+        while let Some(dir) = dirs.pop() {
+            let mut names = Vec::new();
+            self.volume.read_dir(dir.number, 0, |Listed { entry, .. }| {
+                names.extend(known.contains(&entry.inode).then(|| entry.name.to_vec()));
+                true
+            })?;
+            for name in names {
+                dirs.extend(self.volume.lookup(dir.number, &name)?.filter(|child| child.is_dir()));
+                self.drop_cached_entry(dir.number, &name);
+            }
+        }
+        Ok(())
     }
 }

@@ -8,10 +8,12 @@
 mod client;
 mod jobs;
 
+use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::client::{handle_of, info, submit};
+pub(crate) use self::client::{ensure_top, handle_of, info, submit};
 pub(super) use self::jobs::Jobs;
+use crate::error::Error;
 
 pub(super) const PREFIX: &str = "system.satchel.";
 const INFO: &str = "info";
@@ -41,6 +43,10 @@ pub(crate) enum Job {
 pub(crate) struct Handle {
     inode: u64,
     signature: u64,
+}
+
+fn not_the_top() -> Error {
+    Error::refused(Errno::EINVAL, "not the top of the mount; give the mount point itself")
 }
 
 /// An errno and a message.

@@ -1,5 +1,7 @@
 //! The life of a mount: lock, attach, serve, and close the image once the kernel has let go.
 
+mod cutter;
+
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,7 +13,7 @@ use nix::sys::signal::{SigSet, Signal};
 use super::filesystem::Dispatcher;
 use super::server::Server;
 use super::{MountOptions, MountPoint, detach};
-use crate::device::lock::CLOSING_THREAD;
+use crate::device::lock::{CLOSING_THREAD, NUDGE, SERVING_THREAD};
 use crate::device::mount_table::{self, MountEntry};
 use crate::device::{Device, FileOptions};
 use crate::error::{Error, Result};
@@ -32,8 +34,8 @@ pub(crate) struct Daemon {
     mount: Option<MountEntry>,
 }
 
-fn ending_signals() -> SigSet {
-    [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter().collect()
+fn watched_signals() -> SigSet {
+    [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, NUDGE].into_iter().collect()
 }
 
 impl Daemon {
@@ -61,10 +63,11 @@ impl Daemon {
         if options.offset > 0 && access.writes() {
             ensure_room_to_grow(&*device).map_err(about_image)?;
         }
-        let source = image.canonicalize().map_err(|error| about_image(error.into()))?;
+        // An image that was passed as a descriptor may have no name.
+        let source = image.canonicalize().unwrap_or_else(|_| image.to_owned());
         let unopened = Volume::examine(device, access, options.settings).map_err(about_image)?;
 
-        ending_signals().thread_block().map_err(|errno| about_image(errno.into()))?;
+        watched_signals().thread_block().map_err(|errno| about_image(errno.into()))?;
         let connection =
             point.attach(&source, options).map_err(|error| (shown_point.clone(), error))?;
         let mount = match point {
@@ -113,10 +116,18 @@ impl Daemon {
     pub fn serve(self) -> Result<()> {
         let Daemon { session, server, mount } = self;
         abort_on_panic();
-        let signalled = server.clone();
-        std::thread::Builder::new()
-            .name("satchel-signals".into())
-            .spawn(move || end_on_signal(&signalled, mount))?;
+        let connection = session.as_fd().try_clone_to_owned()?;
+        if let Some(Err(error)) = mount.as_ref().map(|mount| cutter::start(mount, session.as_fd()))
+        {
+            log::info!("nothing will cut the connection if the daemon is killed: {error}");
+        }
+        let (signalled, (named, has_name)) = (server.clone(), std::sync::mpsc::channel::<()>());
+        std::thread::Builder::new().name(SERVING_THREAD.into()).spawn(move || {
+            drop(named);
+            end_on_signal(&signalled, mount, &connection)
+        })?;
+        // Commands know a daemon by that thread's name.
+        let _ = has_name.recv();
         let served = session.run();
         close(&server).and(served.map_err(Error::from))
     }
@@ -164,17 +175,24 @@ fn abort_on_panic() {
 
 /// The first signal unmounts; files that are still open go on working. A second one, or the first
 /// if the mount is not ours to remove, ends the daemon.
-fn end_on_signal(server: &Server, mount: Option<MountEntry>) {
-    let still_ours = |mount: &MountEntry| {
-        mount_table::mount_at(&mount.point).is_some_and(|now| now.device == mount.device)
+fn end_on_signal(server: &Server, mount: Option<MountEntry>, connection: &OwnedFd) {
+    let is_connected = || sys::is_connected(connection.as_fd());
+    let await_ending_signal = || {
+        while watched_signals().wait() == Ok(NUDGE) {
+            // A worker may be busy for long after the unmount.
+            if let (false, Ok(name)) = (is_connected(), std::ffi::CString::new(CLOSING_THREAD)) {
+                let _ = nix::sys::prctl::set_name(&name);
+            }
+        }
     };
-    let _ = ending_signals().wait();
-    if let Some(mount) = mount.filter(still_ours) {
+    await_ending_signal();
+    // The device's number is ours only as long as the connection lasts.
+    if let Some(mount) = mount.and_then(|mount| mount.find_again()).filter(|_| is_connected()) {
         server.collect_cached_writes();
         match detach(&mount.point, true) {
             Ok(()) => {
                 let _ = server.volume.sync();
-                let _ = ending_signals().wait();
+                await_ending_signal();
             }
             Err(error) => log::error!("could not unmount: {error}"),
         }
