@@ -3,4 +3,18 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod bad_input;
+mod clones;
+mod containers;
+mod crashes;
+mod faults;
+mod files;
+mod life_cycle;
+mod locking;
+mod options;
+mod programs;
+mod run;
+mod snapshots;
+mod space;
+mod support;
 mod users;

@@ -1,0 +1,34 @@
+/* Preloaded into satchel, this makes the host misbehave while a file named for the fault exists
+ * in the directory $FAULTS. */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define REAL(function) ((__typeof__(&function))dlsym(RTLD_NEXT, #function))
+
+static int is_on(const char *fault) {
+    char path[4096];
+    snprintf(path, sizeof path, "%s/%s", getenv("FAULTS"), fault);
+    return access(path, F_OK) == 0;
+}
+
+int flock(int fd, int operation) {
+    if (is_on("no-locks")) return errno = ENOLCK, -1;
+    return REAL(flock)(fd, operation);
+}
+
+int fdatasync(int fd) {
+    if (is_on("failing-flush")) return errno = EIO, -1;
+    while (is_on("stalled-flush")) usleep(1000);
+    return REAL(fdatasync)(fd);
+}
+
+ssize_t pwrite64(int fd, const void *bytes, size_t len, off64_t at) {
+    /* Rust's standard library panics at a count that cannot be. */
+    if (is_on("panic")) return len + 1;
+    while (is_on("stalled-write")) usleep(1000);
+    return REAL(pwrite64)(fd, bytes, len, at);
+}
