@@ -60,7 +60,14 @@ pub(crate) fn mount_at(point: &Path) -> Option<MountEntry> {
 
 /// Where a running daemon has mounted `image`.
 pub(crate) fn live_mount_of(image: &File) -> Option<MountEntry> {
-    let image = image.metadata().ok()?;
+    live_mount_with(image.metadata().ok()?)
+}
+
+pub(crate) fn live_mount_at_path(image: &Path) -> Option<PathBuf> {
+    live_mount_with(fs::metadata(image).ok()?).map(|mount| mount.point)
+}
+
+fn live_mount_with(image: fs::Metadata) -> Option<MountEntry> {
     let is_image = |path: &Path| {
         fs::metadata(path).is_ok_and(|m| (m.dev(), m.ino()) == (image.dev(), image.ino()))
     };
