@@ -4,6 +4,7 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use nix::errno::Errno;
@@ -24,15 +25,25 @@ pub(crate) struct FileOptions {
     pub create: bool,
     /// Where the image starts in the file.
     pub offset: u64,
-    /// Go without the lock, on a host that has none.
+    /// Go without the lock if the host has none.
     pub no_lock: bool,
 }
 
 pub(crate) struct FileDevice {
+    /// Keeps the kernel's own file systems off a block device. It goes before the lock does.
+    _exclusive: Option<File>,
     file: File,
     start: u64,
     is_block_device: bool,
     len: AtomicU64,
+    /// See [`FileDevice::claim_up_to`].
+    claim: OnceLock<Claim>,
+}
+
+#[derive(Clone, Copy)]
+enum Claim {
+    RestOfFile,
+    UpTo(Offset),
 }
 
 impl FileDevice {
@@ -51,44 +62,63 @@ impl FileDevice {
             return Err(not_a_file());
         }
         fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
-        if !options.no_lock {
-            lock::acquire(&file, options.writable)?;
-            // The holder that was waited for may have put a new image in this one's place.
-            let identity = |found: std::fs::Metadata| (found.dev(), found.ino());
-            if identity(path.metadata()?) != identity(file.metadata()?) {
-                return Self::open(path, options);
-            }
+        match lock::acquire(&file, options.writable) {
+            Err(error) if options.no_lock && error.is(Errno::ENOLCK) => {}
+            locked => locked?,
         }
+        // The holder that was waited for may have put a new image in this one's place.
+        let identity = |found: std::fs::Metadata| (found.dev(), found.ino());
+        if identity(path.metadata()?) != identity(file.metadata()?) {
+            return Self::open(path, options);
+        }
+        let exclusive = (kind.is_block_device() && options.writable)
+            .then(|| open_exclusively(path))
+            .transpose()?;
         let len = (&file).seek(SeekFrom::End(0))?.saturating_sub(options.offset);
         Ok(FileDevice {
+            _exclusive: exclusive,
             file,
             start: options.offset,
             is_block_device: kind.is_block_device(),
             len: len.into(),
+            claim: OnceLock::new(),
         })
     }
 
     /// Whether formatting would destroy nothing. Of a block device, only both ends are read.
     pub fn is_blank(&self) -> Result<bool> {
-        let mut buf = vec![0; SCAN_BYTES as usize];
-        let mut blank_at =
-            |at| self.read(Offset(at), &mut buf).map(|()| buf.iter().all(|byte| *byte == 0));
+        let len = self.len();
         if self.is_block_device {
-            return Ok(blank_at(0)? && blank_at(self.len().saturating_sub(SCAN_BYTES))?);
+            let last = Offset(len.saturating_sub(SCAN_BYTES));
+            return Ok(self.is_blank_between(Offset(0), Offset(SCAN_BYTES))?
+                && self.is_blank_between(last, Offset(len))?);
         }
-        let mut at = 0;
-        while at < self.len() {
+        self.is_blank_between(Offset(0), Offset(len))
+    }
+
+    pub fn is_blank_between(&self, Offset(mut at): Offset, end: Offset) -> Result<bool> {
+        let (mut buf, end) = (vec![0; SCAN_BYTES as usize], end.0.min(self.len()));
+        while at < end {
             match lseek(&self.file, self.host_offset(Offset(at))?, Whence::SeekData) {
                 Ok(data) => at = data as u64 - self.start,
                 Err(Errno::ENXIO) => break,
                 Err(_) => {}
             }
-            if !blank_at(at)? {
+            let buf = &mut buf[..end.saturating_sub(at).min(SCAN_BYTES) as usize];
+            self.read(Offset(at), buf)?;
+            if buf.iter().any(|byte| *byte != 0) {
                 return Ok(false);
             }
             at += SCAN_BYTES;
         }
         Ok(true)
+    }
+
+    /// Declares that all before `end` belongs to an embedded image. It may grow past that only if
+    /// the file holds nothing there.
+    pub fn claim_up_to(&self, end: Offset) {
+        let _ =
+            self.claim.set(if self.len() > end.0 { Claim::UpTo(end) } else { Claim::RestOfFile });
     }
 
     fn host_offset(&self, at: Offset) -> io::Result<i64> {
@@ -105,6 +135,18 @@ impl FileDevice {
             }
         }
     }
+}
+
+fn open_exclusively(device: &Path) -> Result<File> {
+    // A killed holder's descriptors are closed one after another, the lock's perhaps first.
+    for _ in 0..100 {
+        match OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(device) {
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {}
+            opened => return Ok(opened?),
+        }
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+    Err(Error::refused(Errno::EBUSY, "the device is in use by the system; unmount it first"))
 }
 
 fn not_a_file() -> Error {
@@ -156,10 +198,15 @@ impl Device for FileDevice {
     }
 
     fn shorten(&self, len: u64) -> io::Result<()> {
-        // What follows an embedded image belongs to someone else.
         if !self.is_block_device && self.start == 0 {
             self.file.set_len(len)?;
             self.len.store(len, SeqCst);
+        } else if self.claim.get().is_some() {
+            // The file is someone else's to shorten. Stale blocks would later look like their data.
+            let end = self.capacity().unwrap_or(self.len());
+            if end > len {
+                self.punch(Offset(len), end - len)?;
+            }
         }
         Ok(())
     }
@@ -189,7 +236,16 @@ impl Device for FileDevice {
     }
 
     fn capacity(&self) -> Option<u64> {
-        self.is_block_device.then(|| self.len())
+        match self.claim.get() {
+            Some(Claim::UpTo(end)) if !self.is_block_device => Some(end.0),
+            // The device may have been enlarged since it was opened.
+            _ if self.is_block_device => {
+                let end = (&self.file).seek(SeekFrom::End(0)).unwrap_or_default();
+                self.len.fetch_max(end.saturating_sub(self.start), SeqCst);
+                Some(self.len())
+            }
+            _ => None,
+        }
     }
 
     fn host_free(&self) -> Option<u64> {
