@@ -74,7 +74,14 @@ impl Survey<'_> {
             data().flat_map(|segment| self.source.geometry.split_by_checksum_block(segment.run))
         {
             self.watcher.advance(piece.len);
-            let Ok(table) = self.source.fixed(slot.block, slot.identity)? else { continue };
+            let Ok(table) = self.source.fixed(slot.block, slot.identity)? else {
+                // Without checksums, all that can be said is that data past the end is not there.
+                let end = self.source.device_end;
+                if piece.end() > end {
+                    push_run(&mut rotten, Run::between(piece.start.max(end), piece.end()));
+                }
+                continue;
+            };
             let bytes = self.read_data(piece, &mut buf)?;
             let blocks = piece.blocks().zip(bytes.chunks(BLOCK_SIZE));
             for ((at, block), expected) in blocks.zip(&table.checksums()[slot.index..]) {

@@ -1,5 +1,7 @@
 //! The names of the few inodes that a report is about, found by one more pass over the directories.
 
+use std::cell::Cell;
+
 use rustc_hash::FxHashMap;
 
 use super::fault::Subject;
@@ -12,10 +14,14 @@ use crate::volume::SNAPSHOTS_NAME;
 
 /// A path that is longer, or that goes round in a circle, starts at an inode instead of the root.
 const LONGEST_PATH: usize = 4096;
+/// Crafted depths and links would multiply the faults. Past this many bytes of paths, each
+/// finding gets only one name, and the number of its directory.
+const ALL_PATHS: usize = 96 << 20;
 
 pub(super) struct Paths {
     anchors: Anchors,
     names: FxHashMap<InodeNo, Vec<Name>>,
+    spent: Cell<usize>,
 }
 
 pub(super) struct Name {
@@ -48,7 +54,7 @@ impl Paths {
                 Ok(())
             })?;
         }
-        Ok(Paths { anchors: survey.anchors, names })
+        Ok(Paths { anchors: survey.anchors, names, spent: Cell::new(0) })
     }
 
     pub fn names(&self, number: InodeNo) -> &[Name] {
@@ -69,7 +75,7 @@ impl Paths {
                     parts.push(SNAPSHOTS_NAME);
                     dir = self.anchors.root;
                 }
-                Some(above) if len < LONGEST_PATH => {
+                Some(above) if len < LONGEST_PATH && self.spent.get() < ALL_PATHS => {
                     parts.push(&above.name);
                     (dir, len) = (above.dir, len + above.name.len() + 1);
                 }
@@ -81,6 +87,7 @@ impl Paths {
         }
         parts.push(top.as_bytes());
         parts.reverse();
+        self.spent.set(self.spent.get() + len + size_of::<Vec<u8>>());
         parts.join(&b'/')
     }
 
@@ -98,7 +105,12 @@ impl Paths {
                 } else if Some(*number) == self.anchors.snapshots {
                     vec![self.join(root, SNAPSHOTS_NAME)]
                 } else {
-                    self.names(*number).iter().map(|name| self.join(name.dir, &name.name)).collect()
+                    let most = if self.spent.get() < ALL_PATHS { usize::MAX } else { 1 };
+                    self.names(*number)
+                        .iter()
+                        .take(most)
+                        .map(|name| self.join(name.dir, &name.name))
+                        .collect()
                 },
             ),
         };

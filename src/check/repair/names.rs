@@ -151,7 +151,11 @@ impl Round<'_, '_> {
             stem.extend(name);
         }
         let path = self.survey.shelter(number, &stem)?;
-        let mut action = self.paths.finding(&Subject::Inode(number), "put here, as it had no name");
+        let what = match self.survey.census.facts(number) {
+            Some(facts) if facts.is_frozen => "put here, as it had lost its place in a snapshot",
+            _ => "put here, as it had no name",
+        };
+        let mut action = self.paths.finding(&Subject::Inode(number), what);
         action.paths = vec![path];
         self.log.note(action);
         Ok(())

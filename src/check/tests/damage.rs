@@ -104,12 +104,20 @@ fn assert_repairs(image: &MemoryDevice, expected: &Contents) -> Contents {
     assert!(!repair.before.is_clean(), "the damage went unnoticed");
     let (found, named) = (read(&image).unwrap(), paths_in(&repair.actions));
     assert_eq!(found.errors, BTreeMap::new());
+    let objects: BTreeSet<_> = repair.actions.iter().map(|action| &action.object).collect();
     for (path, file) in &expected.files {
         let is_accounted_for = match found.files.get(path) {
             Some(found) => found == file || named.contains(&path[..]),
-            None => lineage(path).any(|above| named.contains(above)),
+            // Only the header says that there is a directory of snapshots.
+            None if path == b"/.snapshots" => {
+                repair.before.problems.iter().any(|it| it.object == "the volume header")
+            }
+            None => lineage(path).any(|above| {
+                named.contains(above)
+                    || objects.contains(&format!("inode {}", expected.files[above].number))
+            }),
         };
-        assert!(is_accounted_for, "{}: {repair:#?}", path.escape_ascii());
+        assert!(is_accounted_for, "{}: {:#?}", path.escape_ascii(), repair.actions);
     }
     found
 }
@@ -176,7 +184,7 @@ fn several_blocks_at_once_are_repaired() {
         let victims =
             [fixed.collect(), rng.choose_multiple(all[1..].iter().copied(), 1 + round % 12)]
                 .concat();
-        println!("{victims:?}");
+        println!("losing {:?}", victims.iter().map(|it| (it.0.0, it.1)).collect::<Vec<_>>());
         victims.into_iter().for_each(|victim| harm(&image, victim, Harm::Zeroed, &all, &mut rng));
         assert_right_or_eio(&image, &expected);
         assert_repairs(&image, &expected);
