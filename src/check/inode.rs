@@ -6,8 +6,8 @@ use super::survey::Survey;
 use super::walk::{Shape, Source};
 use crate::error::{Flaw, Result};
 use crate::format::{
-    COLLISION_SLOTS, Extent, FileBlock, FileKind, Inode, InodeFlags, InodeTree, XATTR_PIECES,
-    XattrHead,
+    BlockNo, COLLISION_SLOTS, Extent, FileBlock, FileKind, Inode, InodeFlags, InodeTree, Run,
+    XATTR_PIECES, XattrHead,
 };
 
 impl Source<'_> {
@@ -76,11 +76,13 @@ impl Survey<'_> {
     fn check_file(&mut self, file: &Inode) -> Result<()> {
         let number = file.number;
         let excise = |loses_data| Remedy::Excise { file: number, loses_data };
-        let (mut data_blocks, mut has_start, mut has_excess, mut flaw) = (0, false, false, None);
+        let (mut data_blocks, mut start, mut has_excess, mut flaw) = (0, None, false, None);
         let shape = self.source.walk_extents(file, |_, extent| match extent {
             Ok(extent) => {
                 data_blocks += extent.run.len;
-                has_start |= extent.first == FileBlock(0) && !extent.unwritten;
+                if extent.first == FileBlock(0) && !extent.unwritten {
+                    start = Some(extent.run.start);
+                }
                 has_excess |= extent.end() > extent_limit(file, extent);
                 self.claims
                     .add(extent.run, if extent.unwritten { Use::Unwritten } else { Use::Data });
@@ -100,13 +102,18 @@ impl Survey<'_> {
         if has_excess {
             self.faults.of_inode(number, "it has blocks past its end", excise(false));
         }
-        if file.kind == FileKind::Symlink && !file.is_inline() && !has_start {
+        if file.kind == FileKind::Symlink && !file.is_inline() && !self.holds_target(start, file)? {
             self.census.links_without_target.push(number);
         }
         if shape.gaps.is_empty() && flaw.is_none() {
             self.check_block_count(file, blocks);
         }
         Ok(())
+    }
+
+    fn holds_target(&self, block: Option<BlockNo>, link: &Inode) -> Result<bool> {
+        let Some(at) = block else { return Ok(false) };
+        Ok(!self.read_data(Run::new(at, 1), &mut Vec::new())?[..link.size as usize].contains(&0))
     }
 
     pub(super) fn check_block_count(&mut self, inode: &Inode, found: u64) {

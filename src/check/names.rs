@@ -71,7 +71,7 @@ impl Survey<'_> {
             if zone_of(&self.census, file) != Zone::Elsewhere {
                 self.faults.of_inode(
                     file,
-                    "its target is missing",
+                    "its target is missing or holds a NUL",
                     Remedy::Excise { file, loses_data: true },
                 );
             }

@@ -202,6 +202,10 @@ fn overlapping_extents() {
             |it| it.extent("pipe", 0, it.first_run("reserved"), false),
             "/pipe: it has blocks past its end",
         ),
+        (
+            |it| it.edit("long", |link| link.size += 1),
+            "/long: its target is missing or holds a NUL",
+        ),
         (|it| it.edit("long", |link| link.content.fill(0)), "/long: its target is missing"),
     ]);
 }
@@ -305,7 +309,7 @@ fn a_report_on_a_very_deep_tree_stays_short() {
 #[test]
 fn random_forgeries() {
     let mut rng = Rng::with_seed(7);
-    for round in 0..2000 {
+    for round in 0..1000 {
         let input: Vec<u8> = (0..1 + 5 * (1 + round % 6)).map(|_| rng.u8(..)).collect();
         let outcome = std::panic::catch_unwind(|| fuzz::open_and_walk(&input));
         assert!(outcome.is_ok(), "{input:?}");

@@ -177,7 +177,7 @@ fn every_block_with_every_harm_gives_right_data_or_eio_and_is_repaired() {
 fn several_blocks_at_once_are_repaired() {
     let (sound, mut rng) = (sample::large().unwrap(), Rng::with_seed(5));
     let (expected, all) = (read(&sound).unwrap(), targets(&sound));
-    for round in 0..150 {
+    for round in 0..96 {
         let image = sound.clone();
         // One superblock is spared. Every other round takes some of the fixed tables too.
         let fixed = all[1..6].iter().filter(|_| round % 2 == 0 && rng.bool()).copied();

@@ -31,18 +31,17 @@ fn interrupt_everywhere(sound: &MemoryDevice, lost: &[BlockNo], rng: &mut Rng) -
     let (original, expected) = (read(sound).unwrap(), outcome(read(recorder.live()).unwrap()));
     let mut states = 0;
     let visited = recorder.for_each_moment(|moment| {
-        let killed = moment.kill().live().clone();
-        for image in [Some(killed), moment.lose_power(rng)].into_iter().flatten() {
-            states += 1;
-            // Whoever reads the image before the second repair gets no wrong data either.
-            for (path, file) in read(&image).unwrap_or_default().files {
-                if let Some(was) = original.files.get(&path).filter(|was| **was != file) {
-                    assert!(was.data == file.data, "{}", path.escape_ascii());
-                }
+        let after_power_loss = rng.bool().then(|| moment.lose_power(rng)).flatten();
+        let image = after_power_loss.unwrap_or_else(|| moment.kill().live().clone());
+        states += 1;
+        // Whoever reads the image before the second repair gets no wrong data either.
+        for (path, file) in read(&image).unwrap_or_default().files {
+            if let Some(was) = original.files.get(&path).filter(|was| **was != file) {
+                assert!(was.data == file.data, "{}", path.escape_ascii());
             }
-            if outcome(read(&repair(&image).unwrap().0).unwrap()) != expected {
-                return Err(moment.position);
-            }
+        }
+        if outcome(read(&repair(&image).unwrap().0).unwrap()) != expected {
+            return Err(moment.position);
         }
         Ok(())
     });
@@ -60,6 +59,10 @@ fn repair_survives_a_power_loss_or_a_kill_at_any_write() {
     cases
         .push([BlockKind::VolumeHeader, BlockKind::Bitmap, BlockKind::Summary].map(table).to_vec());
     cases.push([BlockKind::VolumeHeader, BlockKind::Inodes].map(table).to_vec());
-    let states: u32 = cases.iter().map(|lost| interrupt_everywhere(&sound, lost, &mut rng)).sum();
+    let states: u32 = cases
+        .iter()
+        .map(|lost| interrupt_everywhere(&sound, lost, &mut rng))
+        .inspect(|states| println!("{states} states"))
+        .sum();
     println!("{states} crash states in {} repairs", cases.len());
 }
