@@ -8,7 +8,6 @@ use nix::errno::Errno;
 use super::{Disk, Writer, tables};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, GroupNo, Run};
-use crate::store::Reader;
 
 /// Each punch costs the host a metadata update. Shorter runs wait for a quiet moment.
 const WORTHWHILE_BLOCKS: u64 = 64;

@@ -90,7 +90,8 @@ impl Cache {
 
     /// Hands over the dirty blocks, to be written home before [`Cache::end_checkpoint`].
     pub fn begin_checkpoint(&mut self) -> Vec<(BlockNo, Arc<Block>)> {
-        self.writing = std::mem::take(&mut self.dirty);
+        // Some are left only if the last checkpoint ended in a panic.
+        self.writing.extend(self.dirty.drain());
         self.writing.iter().map(|(at, block)| (*at, block.clone())).collect()
     }
 

@@ -293,8 +293,10 @@ impl Volume {
         place: impl Fn(&mut Txn<'_>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         let mut linked = FxHashMap::default();
+        // Declared before the writer, which dropping it needs: also in a panic, that goes first.
+        let top;
         let mut writer = self.disk.writer();
-        let (source, top, mut progress) = writer.update(|txn| {
+        let (source, first, mut progress) = writer.update(|txn| {
             let source = Some(inodes::load(txn, choose(txn)?)?)
                 .filter(|source| source.links > 0)
                 .ok_or(Errno::ENOENT)?;
@@ -309,34 +311,29 @@ impl Volume {
             inodes::store(txn, &top).map(|()| (source, top, step.progress))
         })?;
         // If the copy is never placed, it goes with this pin.
-        let top = self.pinned(top);
+        top = self.pinned(first);
         self.pins.doom(top.number);
-        let mut finish = || {
-            while !progress.open.is_empty() || progress.unfinished.is_some() {
-                let newly_linked;
-                (progress, newly_linked) = writer.update(|txn| {
-                    let mut step = Step {
-                        volume: self,
-                        purpose,
-                        progress: progress.clone(),
-                        linked: &linked,
-                        newly_linked: Default::default(),
-                    };
-                    step.carry_on(txn).map(|()| (step.progress, step.newly_linked))
-                })?;
-                linked.extend(newly_linked);
+        while !progress.open.is_empty() || progress.unfinished.is_some() {
+            let newly_linked;
+            (progress, newly_linked) = writer.update(|txn| {
+                let mut step = Step {
+                    volume: self,
+                    purpose,
+                    progress: progress.clone(),
+                    linked: &linked,
+                    newly_linked: Default::default(),
+                };
+                step.carry_on(txn).map(|()| (step.progress, step.newly_linked))
+            })?;
+            linked.extend(newly_linked);
+        }
+        writer.update(|txn| {
+            let mut copy = inodes::load(txn, top.number)?;
+            if copy.is_dir() {
+                copy.links = source.links;
             }
-            writer.update(|txn| {
-                let mut copy = inodes::load(txn, top.number)?;
-                if copy.is_dir() {
-                    copy.links = source.links;
-                }
-                let placed = place(txn, &mut copy)?;
-                inodes::store(txn, &copy).map(|()| placed)
-            })
-        };
-        let outcome = finish();
-        drop(writer);
-        outcome
+            let placed = place(txn, &mut copy)?;
+            inodes::store(txn, &copy).map(|()| placed)
+        })
     }
 }
