@@ -11,9 +11,10 @@ use super::attributes::ensure_unprotected;
 use super::extents::Pace;
 use super::write::{checked_end, load_with, placement};
 use super::{Stamping, Volume, extents, inodes};
-use crate::alloc::{self, Staged, Txn};
+use crate::alloc::{self, Reserve, Staged, Txn};
 use crate::error::Result;
 use crate::format::{Extent, FileBlock, INLINE_BYTES, Inode, InodeFlags, InodeNo};
+use crate::store::Reader;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fallocate {
@@ -38,8 +39,13 @@ impl Remaining {
     fn step(&self, txn: &mut Txn<'_>, file: &mut Inode) -> Result<Remaining> {
         let mut left = self.clone();
         if !left.to_punch.is_empty() {
+            let room = alloc::available_blocks(txn) + Reserve::of(txn.geometry()).largest_write();
             left.to_punch.start =
                 extents::remove(txn, file, left.to_punch.start, left.to_punch.end, Pace::InSteps)?;
+            // Blocks cannot be taken by the transaction that frees them.
+            if left.to_allocate.end - left.to_allocate.start > room {
+                return Ok(left);
+            }
         }
         while left.to_punch.is_empty() && !left.to_allocate.is_empty() {
             let Range { start, end } = left.to_allocate;
