@@ -7,14 +7,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use nix::errno::Errno::*;
 
-use super::op::OWNER;
+use super::op::{OWNER, root_cloner};
 use super::rig::{SETTINGS, blueprint, examine};
 use super::{Verdict, scale};
 use crate::device::MemoryDevice;
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, Geometry, InodeNo};
 use crate::volume::{
-    AttrChange, Fallocate, NewInode, RenameMode, Settings, Stamping, Volume, XattrMode,
+    AttrChange, Fallocate, Follow, NewInode, RenameMode, Settings, Stamping, Volume, XattrMode,
 };
 
 const THREADS: u64 = 8;
@@ -36,6 +36,13 @@ fn in_parallel(work: impl Fn(u64) + Sync) {
 }
 
 /// Every block is written with one repeated byte, so a reader can tell if it gets a mixture.
+fn ensure_unmixed(volume: &Volume, file: InodeNo) -> Result<()> {
+    let mut scratch = Vec::new();
+    let (_, bytes) = volume.read(file, 0, 1 << 20, &mut scratch)?;
+    assert!(bytes.chunks(BLOCK_SIZE).all(|block| block == [block[0]; BLOCK_SIZE]));
+    Ok(())
+}
+
 fn act(volume: &Volume, rng: &mut Rng, dirs: [InodeNo; 2]) -> Result<()> {
     let mut place = || (dirs[rng.usize(..2)], NAMES[rng.usize(..NAMES.len())]);
     let (here, there) = (place(), place());
@@ -70,18 +77,22 @@ fn act(volume: &Volume, rng: &mut Rng, dirs: [InodeNo; 2]) -> Result<()> {
             volume.set_xattr(open(here)?.number, b"user.x", &value, XattrMode::Set, 0)
         }
         28 => volume.read_dir(here.0, 0, |listed| listed.load().map(|_| true).unwrap()),
+        30 if rng.u8(..4) == 0 => match rng.u8(..4) {
+            0 => volume.create_snapshot(b"snapshot"),
+            1 => volume.delete_snapshot(b"snapshot"),
+            2 => volume.clone_tree(open(here)?.number, there.0, there.1, &root_cloner()),
+            _ => {
+                let path = [b".snapshots/snapshot/", here.1].concat();
+                ensure_unmixed(volume, volume.resolve(dirs[0], &path, Follow::No)?.number)
+            }
+        },
         29 => match rng.u8(..4) {
             0 => volume.sync(),
             1 => volume.disk().trim_round(),
             2 => volume.disk().tidy(|| true).map(drop),
             _ => volume.store().checkpoint(),
         },
-        _ => {
-            let (file, mut scratch) = (open(here)?, Vec::new());
-            let (_, bytes) = volume.read(file.number, 0, 1 << 20, &mut scratch)?;
-            assert!(bytes.chunks(BLOCK_SIZE).all(|block| block == [block[0]; BLOCK_SIZE]));
-            Ok(())
-        }
+        _ => ensure_unmixed(volume, open(here)?.number),
     }
 }
 
@@ -156,5 +167,26 @@ fn crossing_renames_never_make_a_loop_of_directories() -> Verdict {
     });
     volume.close()?;
     assert_eq!(examine(&device)?.0.len(), dirs.len());
+    Ok(())
+}
+
+#[test]
+fn the_background_thread_flushes_each_change_and_wakes_after_tidying() -> Verdict {
+    let (_, volume) = shared_volume(Geometry::for_volume(1000))?;
+    let store = volume.store();
+    // The limit only keeps a failure from hanging.
+    let eventually = |is_done: &dyn Fn() -> bool| {
+        (0..12_000).any(|_| {
+            is_done() || {
+                std::thread::sleep(Duration::from_millis(10));
+                false
+            }
+        })
+    };
+    for name in &NAMES[..2] {
+        volume.create(volume.root(), name, NewInode::new(FileKind::File, 0o644, OWNER))?;
+        assert!(eventually(&|| store.flushed() >= store.committed()));
+        assert!(eventually(&|| store.checkpointed() >= store.committed()));
+    }
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::io;
 use std::ops::Range;
+use std::panic::resume_unwind;
 
 use nix::errno::Errno;
 use parking_lot::Mutex;
@@ -28,7 +29,8 @@ pub(super) struct Fault {
     pub after: u64,
     /// How many then fail in a row.
     pub times: u64,
-    pub errno: Errno,
+    /// `None` panics instead.
+    pub errno: Option<Errno>,
 }
 
 #[derive(Default)]
@@ -84,7 +86,7 @@ impl FaultyDevice {
             Some(fault) => {
                 fault.times -= 1;
                 state.failures += 1;
-                return Err(fault.errno.into());
+                return Err(fault.errno.unwrap_or_else(|| resume_unwind(Box::new(call))).into());
             }
             None => {}
         }

@@ -30,9 +30,11 @@ fn until_full(rig: &mut Rig, next: impl Fn(u64) -> Op) -> Verdict<u64> {
 /// Fills the volume with the file "fill", and returns its blocks.
 fn fill(rig: &mut Rig) -> Verdict<u64> {
     rig.run_all(&[create("fill")])?;
-    let blocks = until_full(rig, |block| write("fill", block * BLOCK_BYTES, 1, BLOCK_SIZE))?;
+    let most = rig.volume().usage().available_blocks.saturating_sub(8);
+    rig.run_all(&[write("fill", 0, 1, most as usize * BLOCK_SIZE)])?;
+    let rest = until_full(rig, |block| write("fill", (most + block) * BLOCK_BYTES, 1, BLOCK_SIZE))?;
     assert!(rig.volume().usage().available_blocks <= 1);
-    Ok(blocks)
+    Ok(most + rest)
 }
 
 /// Writes each block of a file once, in random order, which fragments it as far as can be.
@@ -80,6 +82,16 @@ fn the_first_write_to_allocated_space_never_fails() -> Verdict {
         rig.ensure_no_leaks()?;
     }
     Ok(())
+}
+
+#[test]
+fn a_whole_file_can_be_zeroed() -> Verdict {
+    let mut rig = volume_of(1000)?;
+    let (len, mode) = (fill(&mut rig)? * BLOCK_BYTES, Fallocate::ZeroRange { keep_size: false });
+    let usage = rig.volume().usage();
+    rig.run_all(&[Op::Fallocate("fill".into(), 0, len, mode)])?;
+    assert_eq!(rig.volume().usage(), usage);
+    rig.ensure_copy_agrees()
 }
 
 #[test]

@@ -76,7 +76,7 @@ fn fail_in_turn((prepared, ops): &(Rig, Vec<Op>), call: Call, stride: usize) -> 
     let kinds = [(Errno::EIO, 1), (Errno::ENOSPC, 1), (Errno::EDQUOT, 2)];
     let fail_with = |(errno, times)| {
         let strikes = |after: &u64| {
-            let fault = Fault { call, after: *after, times, errno };
+            let fault = Fault { call, after: *after, times, errno: Some(errno) };
             suffer(prepared, ops, fault).unwrap_or_else(|why| panic!("{fault:?}: {why}"))
         };
         (0..).step_by(stride).take_while(strikes).count()
@@ -119,7 +119,12 @@ fn every_change_of_host_storage_may_fail() {
 fn a_failed_flush_turns_the_volume_read_only_and_is_never_retried() -> Verdict {
     let mut rig = Rig::format(GEOMETRY, SETTINGS)?;
     rig.run_all(&[create("a"), write("a", 0, 1, 5000)])?;
-    rig.device.set_fault(Some(Fault { call: Call::Flush, after: 0, times: 1, errno: Errno::EIO }));
+    rig.device.set_fault(Some(Fault {
+        call: Call::Flush,
+        after: 0,
+        times: 1,
+        errno: Some(Errno::EIO),
+    }));
     let position = rig.device.recorder.position();
     for _ in 0..2 {
         assert!(rig.volume().sync().is_err_and(|error| error.is(Errno::EIO)));
@@ -200,4 +205,26 @@ fn a_panic_inside_a_transaction_leaves_nothing_behind() -> Verdict {
     rig.ensure_agreement()?;
     rig.run_all(&[create("b"), allocate("b", 0, (usage.available_blocks - 1) * 4096)])?;
     rig.ensure_no_leaks()
+}
+
+#[test]
+fn a_panic_at_any_write_of_a_clone_or_a_checkpoint_leaves_a_working_volume() -> Verdict {
+    let (prepared, ops) = super::large::scenario()?;
+    let (clone, mut panics) = (&ops[0], 0);
+    for op in [clone, &Op::Checkpoint] {
+        for after in 0.. {
+            let mut rig = Simulation::new(0).start(&prepared)?;
+            rig.run_all(&[create("new"), write("new", 0, 1, 5000)])?;
+            rig.device.set_fault(Some(Fault { call: Call::Write, after, times: 1, errno: None }));
+            if catch_unwind(AssertUnwindSafe(|| rig.subject.perform(&mut op.clone()))).is_ok() {
+                break;
+            }
+            rig.run_all(&[Op::Checkpoint])?;
+            rig.ensure_copy_agrees()?;
+            rig.ensure_no_leaks()?;
+            panics += 1;
+        }
+    }
+    assert!(panics > 10);
+    Ok(())
 }

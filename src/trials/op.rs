@@ -100,6 +100,11 @@ pub(super) fn share(from: &str, to: &str, len: u64) -> Op {
     Op::Copy { from: (from.into(), 0), to: (to.into(), 0), len, one_step: false }
 }
 
+pub(super) fn root_cloner() -> Cloner {
+    let credentials = Credentials { capabilities: u64::MAX, ..Default::default() };
+    Cloner { credentials, ..Default::default() }
+}
+
 pub(super) fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or(("", path))
 }
@@ -200,8 +205,7 @@ impl Subject {
             }
             Op::Clone(source, path) => {
                 let (source, (dir, name)) = (self.number(source)?, self.place(path)?);
-                let credentials = Credentials { capabilities: u64::MAX, ..Default::default() };
-                volume.clone_tree(source, dir, name, &Cloner { credentials, ..Default::default() })
+                volume.clone_tree(source, dir, name, &root_cloner())
             }
             Op::CreateSnapshot(name) => volume.create_snapshot(name.as_bytes()),
             Op::DeleteSnapshot(name) => volume.delete_snapshot(name.as_bytes()),
