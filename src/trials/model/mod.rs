@@ -169,7 +169,7 @@ impl Model {
         id == top || self.nodes[top].entries.values().any(|child| self.is_within(id, *child))
     }
 
-    fn walk<'m>(&'m self, path: &str, dir: Id, found: &mut Vec<(Path, Id)>) {
+    fn walk(&self, path: &str, dir: Id, found: &mut Vec<(Path, Id)>) {
         for (name, id) in &self.nodes[dir].entries {
             found.push((join(path, name), *id));
             self.walk(&join(path, name), *id, found);
