@@ -86,7 +86,7 @@ impl Ran {
 
     /// A failure of satchel itself: this status, and one line that holds all these words.
     #[track_caller]
-    pub fn is_refused(self, status: i32, words: &[&str]) {
+    pub fn is_refused(&self, status: i32, words: &[&str]) {
         let is_one_line = self.stderr.starts_with("satchel: ") && self.stderr.lines().count() == 1;
         assert!(
             self.status == status && is_one_line && words.iter().all(|w| self.stderr.contains(w)),

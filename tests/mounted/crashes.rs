@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use crate::common::{Sandbox, scaled, wait_until};
+use crate::common::{Sandbox, USER, scaled, wait_until};
+use crate::support::FAULTY;
 
 const WRITERS: u64 = 3;
 /// Older files are deleted, so that their blocks are reused.
@@ -26,8 +27,8 @@ fn place(mount: &Path, number: u64) -> PathBuf {
 /// `Ok` means that the file was closed, and has its name.
 fn write_numbered(mount: &Path, number: u64) -> io::Result<()> {
     let path = place(mount, number);
-    let first_name = if number.is_multiple_of(2) { path.clone() } else { mount.join("new") };
-    let first_name = first_name.with_file_name(number.to_string());
+    let first_name =
+        if number.is_multiple_of(2) { path.clone() } else { mount.join(number.to_string()) };
     let mut file = File::create(&first_name)?;
     content(number).chunks(30_000).try_for_each(|chunk| file.write_all(chunk))?;
     nix::unistd::close(file)?;
@@ -91,17 +92,33 @@ fn no_space_leaks_through_churn_and_a_kill_with_a_deleted_file_open() {
     s.finish();
 }
 
-#[test]
-fn a_kill_while_the_daemon_waits_for_cached_writes_leaves_nothing_hanging() {
-    let s = Sandbox::mounted_on_faulty_host("");
-    s.write_and_hold("mnt/file", "unsent");
-    s.sh("touch stalled-write");
+fn kill_while_the_daemon_waits_for_cached_writes(s: &Sandbox, user: u32) {
+    s.build_faults();
+    s.sh("chmod 777 mnt");
+    s.sh_as(user, &format!("{FAULTY} satchel mount --create img mnt"));
     // Looking for a hole makes the daemon fetch what the kernel holds.
-    let seeker = s.spawn(r#"perl -e 'open F, "mnt/file"; sysseek F, 0, 4 or die'"#);
+    s.sh_as(
+        user,
+        r#"perl -e 'open F, ">mnt/file"; syswrite F, "unsent"; mkdir "stalled-write";
+            sysseek F, 0, 4; mkdir "returned"' &"#,
+    );
     let waits = format!("grep -l errand /proc/{}/task/*/comm", s.daemon());
     wait_until("the daemon waits for the kernel", || s.try_sh(&waits).status == 0);
     s.kill_daemon();
-    assert_ne!(seeker.finish().status, 0);
-    s.mount("");
+    s.await_file("returned");
+    s.sh_as(user, "satchel mount img mnt");
     s.finish();
+}
+
+#[test]
+fn a_kill_while_the_daemon_waits_for_the_kernel_leaves_nothing_hanging() {
+    kill_while_the_daemon_waits_for_cached_writes(&Sandbox::new(), 0);
+}
+
+#[test]
+fn such_a_kill_leaves_nothing_hanging_for_a_plain_user() {
+    let s = Sandbox::new();
+    // As systemd does at boot.
+    s.sh("dir=/sys/fs/fuse/connections; mountpoint -q $dir || mount -t fusectl fusectl $dir");
+    kill_while_the_daemon_waits_for_cached_writes(&s, USER);
 }
