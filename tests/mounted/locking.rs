@@ -60,6 +60,7 @@ fn commands_that_write_refuse_a_mounted_image_and_name_its_holder() {
     for (command, status) in [
         ("mount img other", 1),
         ("mount img other -o ro", 1),
+        ("mount img other -o nolock", 1),
         ("mkfs --force img", 1),
         ("check --repair img", 8),
         ("put img host /host", 1),

@@ -15,7 +15,7 @@ use super::server::Server;
 use super::{MountOptions, MountPoint, detach};
 use crate::device::lock::{CLOSING_THREAD, NUDGE, SERVING_THREAD};
 use crate::device::mount_table::{self, MountEntry};
-use crate::device::{Device, FileOptions};
+use crate::device::{Device, FileDevice, FileOptions, Offset};
 use crate::error::{Error, Result};
 use crate::format::Superblock;
 use crate::image::open_device;
@@ -61,7 +61,7 @@ impl Daemon {
         };
         let device = open_device(image, file_options).map_err(about_image)?;
         if options.offset > 0 && access.writes() {
-            ensure_room_to_grow(&*device).map_err(about_image)?;
+            claim_room_to_grow(&device).map_err(about_image)?;
         }
         // An image that was passed as a descriptor may have no name.
         let source = image.canonicalize().unwrap_or_else(|_| image.to_owned());
@@ -134,24 +134,15 @@ impl Daemon {
 }
 
 /// An embedded image that has not taken its whole size would grow into whatever follows it.
-fn ensure_room_to_grow(device: &dyn Device) -> Result<()> {
+fn claim_room_to_grow(device: &FileDevice) -> Result<()> {
     let superblock = Superblock::choose(&read_superblocks(device)?)?;
-    if !superblock.in_use
-        && !superblock.preallocated
-        && device.capacity().is_none()
-        && device.len() > superblock.image_len
-    {
-        let mut rest = vec![0; (device.len() - superblock.image_len).min(1 << 20) as usize];
-        let mut at = superblock.image_len;
-        while at < device.len().min(superblock.geometry.end().offset().0) {
-            device.read(crate::device::Offset(at), &mut rest)?;
-            if rest.iter().any(|byte| *byte != 0) {
-                let reason = "other data follows the image, which could grow into it; mount it with `-o ro`, or embed one made with --preallocate";
-                return Err(Error::refused(Errno::EINVAL, reason));
-            }
-            at += rest.len() as u64;
-        }
+    let end = superblock.geometry.end().offset();
+    let is_settled = superblock.in_use || superblock.preallocated || device.capacity().is_some();
+    if !is_settled && !device.is_blank_between(Offset(superblock.image_len), end)? {
+        let reason = "other data follows the image, which could grow into it; mount it with `-o ro`, or embed one made with --preallocate";
+        return Err(Error::refused(Errno::EINVAL, reason));
     }
+    device.claim_up_to(end);
     Ok(())
 }
 
