@@ -97,6 +97,11 @@ fn a_later_change_never_gets_an_earlier_time() {
         let modified = |path: &std::path::Path| path.metadata().unwrap().modified().unwrap();
         for _ in 0..200 {
             fs::create_dir(&dir).unwrap();
+            // Changing a host file whose times were just read puts the kernel ahead of its clock.
+            for _ in 0..2 {
+                fs::write(sandbox.path("nudge"), "x").unwrap();
+                modified(&sandbox.path("nudge"));
+            }
             fs::write(&file, "data").unwrap();
             assert!(modified(&file) >= modified(&dir));
             fs::remove_dir(&dir).unwrap();
