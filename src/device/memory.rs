@@ -52,20 +52,6 @@ impl Pages {
     }
 }
 
-impl MemoryDevice {
-    /// Writes the whole image to `target`, leaving holes as holes.
-    pub fn copy_to(&self, target: &dyn Device) -> io::Result<()> {
-        let pages = self.0.read();
-        for (number, page) in &pages.stored {
-            target.write(Offset(number * PAGE as u64), &page[..])?;
-        }
-        if target.len() < pages.len {
-            target.write(Offset(pages.len - 1), &[0])?;
-        }
-        Ok(())
-    }
-}
-
 impl Clone for MemoryDevice {
     fn clone(&self) -> Self {
         MemoryDevice(RwLock::new(self.0.read().clone()))

@@ -46,7 +46,7 @@ impl NameHash {
     }
 }
 
-pub(crate) fn validate_name(name: &[u8]) -> Result<(), Flaw> {
+fn validate_name(name: &[u8]) -> Result<(), Flaw> {
     let plain =
         !matches!(name, b"" | b"." | b"..") && !name.iter().any(|byte| matches!(byte, b'/' | 0));
     Flaw::unless(plain && name.len() <= MAX_NAME_LEN, "a directory holds an impossible name")

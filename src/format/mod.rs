@@ -15,15 +15,15 @@ mod units;
 mod volume_header;
 
 pub(crate) use block::{BODY_SIZE, Block, BlockKind, Identity, Seal, checksum};
-pub(crate) use geometry::{GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry, Slot};
-pub(crate) use group::{Bitmap, GroupSummary};
+pub(crate) use geometry::{GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry};
+pub(crate) use group::GroupSummary;
 pub use inode::FileKind;
 pub(crate) use inode::{
     INLINE_BYTES, INODES_PER_BLOCK, Inode, InodeFlags, InodeTree, MAX_FILE_SIZE,
 };
 pub(crate) use items::{
     COLLISION_SLOTS, Entry, Extent, MAX_NAME_LEN, MAX_XATTR_LEN, NameHash, SharedRun, XATTR_PIECES,
-    XattrHead, decode_number, encode_number, validate_name,
+    XattrHead, decode_number, encode_number,
 };
 pub(crate) use superblock::{MAX_LABEL_LEN, SUPERBLOCK_BYTES, Superblock};
 pub(crate) use time::Timestamp;

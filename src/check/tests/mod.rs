@@ -1,4 +1,5 @@
 mod crafted;
 mod damage;
+mod frozen;
 mod interrupted;
 mod sound;
