@@ -55,6 +55,14 @@ pub(crate) fn with_no_signals_blocked(command: &mut Command) -> &mut Command {
     unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) }
 }
 
+/// Moves a thread into or out of the class that runs only when its core has nothing else to do.
+/// Leaving it needs privilege. Failure costs only speed.
+pub(crate) fn set_idle_class(thread: nix::unistd::Pid, idle: bool) {
+    let policy = if idle { libc::SCHED_IDLE } else { libc::SCHED_OTHER };
+    // SAFETY: all zeros is a valid `sched_param`, and it outlives the call.
+    unsafe { libc::sched_setscheduler(thread.as_raw(), policy, &std::mem::zeroed()) };
+}
+
 /// Makes a write past `ulimit -f` an error instead of the end of the process.
 pub(crate) fn ignore_file_size_signal() {
     // SAFETY: no handler is installed.

@@ -3,11 +3,11 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use fuser::{ReplyData, ReplyWrite, WriteFlags};
+use fuser::{ReplyData, ReplyEmpty, ReplyWrite, WriteFlags};
 use nix::errno::Errno;
 
 use super::caller::Caller;
-use super::convert::errno;
+use super::convert::{errno, reply_empty};
 use super::server::Server;
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
@@ -69,12 +69,15 @@ impl Server {
         }
     }
 
-    pub fn sync(&self) -> Result<()> {
-        self.pacer.hand_over();
-        match self.volume.store().halted() {
-            Some(why) => Err(Error::refused(Errno::EIO, why)),
-            None => self.volume.sync(),
-        }
+    pub fn sync(self: &Arc<Self>, reply: ReplyEmpty) {
+        let flush = move |server: &Server| {
+            let flushed = match server.volume.store().halted() {
+                Some(why) => Err(Error::refused(Errno::EIO, why)),
+                None => server.volume.sync(),
+            };
+            reply_empty(reply, flushed);
+        };
+        if self.pacer.may_block() { flush(self) } else { self.errand(flush) }
     }
 
     pub fn fallocate(

@@ -22,31 +22,6 @@ const NO_HANDLE: FileHandle = FileHandle(0);
 
 pub(super) struct Dispatcher(pub Arc<Server>);
 
-/// The server, for the length of one request.
-struct Turn<'a>(&'a Arc<Server>, Kind);
-
-impl std::ops::Deref for Turn<'_> {
-    type Target = Arc<Server>;
-
-    fn deref(&self) -> &Arc<Server> {
-        self.0
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        self.0.pacer.end_request(self.1 != Kind::Forget);
-    }
-}
-
-impl Dispatcher {
-    fn turn(&self, kind: Kind) -> Turn<'_> {
-        self.0.counts.add(kind);
-        self.0.pacer.begin_request();
-        Turn(&self.0, kind)
-    }
-}
-
 impl Server {
     fn make(
         &self,
@@ -91,8 +66,8 @@ impl Filesystem for Dispatcher {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let fs = self.turn(Kind::Lookup);
+    fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let fs = self.turn(request, Kind::Lookup);
         match fs.volume.lookup(fs.inode_of(dir), name.as_bytes()).transpose() {
             Some(found) => fs.reply_entry(reply, found),
             // Unlike ENOENT, the kernel remembers this.
@@ -100,13 +75,13 @@ impl Filesystem for Dispatcher {
         }
     }
 
-    fn forget(&self, _: &Request, node: INodeNo, count: u64) {
-        let fs = self.turn(Kind::Forget);
+    fn forget(&self, request: &Request, node: INodeNo, count: u64) {
+        let fs = self.turn(request, Kind::Forget);
         fs.volume.unpin(fs.inode_of(node), count);
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let fs = self.turn(Kind::Getattr);
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let fs = self.turn(request, Kind::Getattr);
         match fs.volume.inode(fs.inode_of(node)) {
             Ok(inode) => reply.attr(&TTL, &fs.attr(&inode)),
             Err(error) => reply.error(errno(error)),
@@ -115,14 +90,14 @@ impl Filesystem for Dispatcher {
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let fs = self.turn(Kind::Statx);
+        let fs = self.turn(request, Kind::Statx);
         match fs.volume.inode(fs.inode_of(node)) {
             Ok(inode) => reply.statx(
                 &TTL,
@@ -151,7 +126,7 @@ impl Filesystem for Dispatcher {
         kill_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let fs = self.turn(Kind::Setattr);
+        let fs = self.turn(request, Kind::Setattr);
         let sets_now = [atime, mtime].contains(&Some(TimeOrNow::Now));
         let ctime = ctime.map(Timestamp::from).inspect(|stamp| stamp.note_kernel_stamp());
         let ctime = ctime.or_else(|| sets_now.then(|| fs.volume.now()));
@@ -175,8 +150,8 @@ impl Filesystem for Dispatcher {
         }
     }
 
-    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        let fs = self.turn(Kind::Readlink);
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        let fs = self.turn(request, Kind::Readlink);
         match fs.volume.read_link(fs.inode_of(node)) {
             Ok(target) => {
                 fs.volume.inode(fs.inode_of(node)).iter().for_each(|link| fs.note_access(link));
@@ -197,7 +172,7 @@ impl Filesystem for Dispatcher {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let fs = self.turn(Kind::Mknod);
+        let fs = self.turn(request, Kind::Mknod);
         fs.reply_entry(reply, fs.make(request, dir, name, mode, umask, rdev));
     }
 
@@ -211,7 +186,7 @@ impl Filesystem for Dispatcher {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let fs = self.turn(Kind::Mkdir);
+        let fs = self.turn(request, Kind::Mkdir);
         fs.reply_entry(reply, fs.make(request, dir, name, libc::S_IFDIR | mode & 0o7777, umask, 0));
     }
 
@@ -227,7 +202,7 @@ impl Filesystem for Dispatcher {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let fs = self.turn(Kind::Create);
+        let fs = self.turn(request, Kind::Create);
         if !fs.kernel().sends_open {
             // The kernel then uses MKNOD, which no RELEASE follows.
             return reply.error(Errno::ENOSYS);
@@ -249,7 +224,7 @@ impl Filesystem for Dispatcher {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let fs = self.turn(Kind::Tmpfile);
+        let fs = self.turn(request, Kind::Tmpfile);
         let new = fs.new_inode(Caller::of(request), fs.inode_of(dir), FileKind::File, mode, umask);
         fs.reply_created(
             reply,
@@ -259,14 +234,14 @@ impl Filesystem for Dispatcher {
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         target: &Path,
         ids: Owner,
         reply: ReplyEntry,
     ) {
-        let fs = self.turn(Kind::Symlink);
+        let fs = self.turn(request, Kind::Symlink);
         let new = NewInode::symlink(target.as_os_str().as_bytes(), owner(ids));
         fs.reply_entry(
             reply,
@@ -274,27 +249,34 @@ impl Filesystem for Dispatcher {
         );
     }
 
-    fn link(&self, _: &Request, node: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let fs = self.turn(Kind::Link);
+    fn link(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        dir: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let fs = self.turn(request, Kind::Link);
         fs.reply_entry(
             reply,
             fs.change(|| fs.volume.link(fs.inode_of(node), fs.inode_of(dir), name.as_bytes())),
         );
     }
 
-    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let fs = self.turn(Kind::Unlink);
+    fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let fs = self.turn(request, Kind::Unlink);
         reply_empty(reply, fs.change(|| fs.volume.unlink(fs.inode_of(dir), name.as_bytes())));
     }
 
-    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let fs = self.turn(Kind::Rmdir);
+    fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let fs = self.turn(request, Kind::Rmdir);
         reply_empty(reply, fs.change(|| fs.volume.remove_dir(fs.inode_of(dir), name.as_bytes())));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         new_dir: INodeNo,
@@ -303,7 +285,7 @@ impl Filesystem for Dispatcher {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let fs = self.turn(Kind::Rename);
+        let fs = self.turn(request, Kind::Rename);
         let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
@@ -315,8 +297,8 @@ impl Filesystem for Dispatcher {
         reply_empty(reply, fs.change(|| fs.volume.rename(from, to, mode, whiteout.map(owner))));
     }
 
-    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let fs = self.turn(Kind::Open);
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let fs = self.turn(request, Kind::Open);
         let allowed = match flags.acc_mode() {
             _ if !fs.kernel().sends_open => return reply.error(Errno::ENOSYS),
             OpenAccMode::O_RDONLY => Ok(()),
@@ -332,7 +314,7 @@ impl Filesystem for Dispatcher {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -341,7 +323,7 @@ impl Filesystem for Dispatcher {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let fs = self.turn(Kind::Read);
+        let fs = self.turn_moving(request, Kind::Read, len as usize);
         fs.read(fs.inode_of(node), offset, len, reply);
     }
 
@@ -357,18 +339,18 @@ impl Filesystem for Dispatcher {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let fs = self.turn(Kind::Write);
+        let fs = self.turn_moving(request, Kind::Write, data.len());
         fs.write(Caller::of(request), fs.inode_of(node), offset, data, flags, reply);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let fs = self.turn(Kind::Flush);
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let fs = self.turn(request, Kind::Flush);
         if fs.kernel().needs_flush { reply.ok() } else { reply.error(Errno::ENOSYS) }
     }
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         _: FileHandle,
         _: OpenFlags,
@@ -376,16 +358,16 @@ impl Filesystem for Dispatcher {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _fs = self.turn(Kind::Release);
+        let _fs = self.turn(request, Kind::Release);
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty(reply, self.turn(Kind::Fsync).sync());
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.turn(request, Kind::Fsync).sync(reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let fs = self.turn(Kind::Opendir);
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let fs = self.turn(request, Kind::Opendir);
         if fs.kernel().sends_opendir {
             let cached = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
             reply.opened(NO_HANDLE, fs.caching(cached))
@@ -396,34 +378,34 @@ impl Filesystem for Dispatcher {
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        let fs = self.turn(Kind::Readdir);
+        let fs = self.turn(request, Kind::Readdir);
         fs.read_dir(fs.inode_of(node), offset, reply);
     }
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        let fs = self.turn(Kind::Readdirplus);
+        let fs = self.turn(request, Kind::Readdirplus);
         fs.read_dir_plus(fs.inode_of(node), offset, reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty(reply, self.turn(Kind::Fsyncdir).sync());
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.turn(request, Kind::Fsyncdir).sync(reply);
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let fs = self.turn(Kind::Statfs);
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let fs = self.turn(request, Kind::Statfs);
         fs.await_freed_space();
         let usage = fs.volume.usage();
         let (free, free_inodes, size) =
@@ -450,7 +432,7 @@ impl Filesystem for Dispatcher {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let fs = self.turn(Kind::Setxattr);
+        let fs = self.turn(request, Kind::Setxattr);
         let (caller, inode) = (Caller::of(request), fs.inode_of(node));
         match control_name(name) {
             Some(name) => reply_empty(reply, fs.jobs.accept(caller, inode, name, value)),
@@ -466,7 +448,7 @@ impl Filesystem for Dispatcher {
         room: u32,
         reply: ReplyXattr,
     ) {
-        let fs = self.turn(Kind::Getxattr);
+        let fs = self.turn(request, Kind::Getxattr);
         let (caller, inode) = (Caller::of(request), fs.inode_of(node));
         match control_name(name).map(str::to_owned) {
             Some(name) => fs.errand(move |server| {
@@ -480,12 +462,12 @@ impl Filesystem for Dispatcher {
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        let fs = self.turn(Kind::Listxattr);
+        let fs = self.turn(request, Kind::Listxattr);
         reply_xattr(reply, room, fs.xattr_list(Caller::of(request), fs.inode_of(node)));
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let fs = self.turn(Kind::Removexattr);
+        let fs = self.turn(request, Kind::Removexattr);
         reply_empty(
             reply,
             fs.remove_xattr(Caller::of(request), fs.inode_of(node), name.as_bytes()),
@@ -503,7 +485,7 @@ impl Filesystem for Dispatcher {
         room: u32,
         reply: ReplyIoctl,
     ) {
-        let fs = self.turn(Kind::Ioctl);
+        let fs = self.turn(request, Kind::Ioctl);
         if !ioctl::is_known(command) {
             return reply.error(Errno::ENOTTY);
         }
@@ -524,20 +506,20 @@ impl Filesystem for Dispatcher {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let fs = self.turn(Kind::Fallocate);
+        let fs = self.turn(request, Kind::Fallocate);
         reply_empty(reply, fs.fallocate(Caller::of(request), fs.inode_of(node), offset, len, mode));
     }
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let fs = self.turn(Kind::Lseek);
+        let fs = self.turn(request, Kind::Lseek);
         if fs.kernel().caches_writes && !fs.kernel().awaits_writes && !fs.options.is_read_only() {
             // Cached writes could still be on their way. The kernel then calls all of a file data.
             return reply.error(Errno::ENOSYS);
@@ -563,7 +545,7 @@ impl Filesystem for Dispatcher {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let fs = self.turn(Kind::Copy);
+        let fs = self.turn(request, Kind::Copy);
         let (from, to) = ((fs.inode_of(from), from_offset), (fs.inode_of(to), to_offset));
         match fs.copy(Caller::of(request), from, to, len) {
             Ok(count) => reply.written(count),

@@ -6,6 +6,7 @@ pub(crate) mod control;
 mod convert;
 mod daemon;
 mod data;
+mod errands;
 mod filesystem;
 mod ioctl;
 mod listing;

@@ -1,6 +1,5 @@
 //! What the workers of one mount share.
 
-use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -11,6 +10,7 @@ use nix::mount::MsFlags;
 
 use super::MountOptions;
 use super::control::Jobs;
+use super::errands::Errands;
 use super::pacer::Pacer;
 use super::requests::RequestCounts;
 use super::write_guard::WriteGuard;
@@ -33,6 +33,7 @@ pub(super) struct Server {
     pub counts: RequestCounts,
     pub guard: WriteGuard,
     pub jobs: Jobs,
+    errands: Errands,
     /// The flags of mount(2), which a remount can change.
     flags: AtomicU64,
     kernel: OnceLock<Kernel>,
@@ -56,17 +57,13 @@ pub(super) struct Kernel {
 }
 
 impl Server {
-    pub fn start(
-        volume: Volume,
-        image: PathBuf,
-        connection: OwnedFd,
-        options: MountOptions,
-    ) -> Result<Arc<Self>> {
+    pub fn start(volume: Volume, image: PathBuf, options: MountOptions) -> Result<Arc<Self>> {
         Ok(Arc::new(Server {
             root: volume.root(),
             volume,
             image,
-            pacer: Pacer::start(connection, options.poll)?,
+            pacer: Pacer::start(options.poll)?,
+            errands: Errands::start()?,
             flags: options.flags.bits().into(),
             options,
             counts: Default::default(),
@@ -156,7 +153,7 @@ impl Server {
     pub fn await_freed_space(&self) -> bool {
         let has_orphans = self.volume.has_orphans();
         if has_orphans {
-            self.pacer.hand_over();
+            self.pacer.stop_following();
             std::thread::sleep(FORGET_DELAY);
             self.volume.await_reaping();
         }
@@ -181,15 +178,10 @@ impl Server {
         }
     }
 
-    /// Runs work that waits for the kernel, which may in turn wait for a worker. If no thread can be
-    /// had, dropping `work` answers its request with EIO.
+    /// Runs work that waits for the kernel, which may in turn wait for a worker.
     pub fn errand(self: &Arc<Self>, work: impl FnOnce(&Server) + Send + 'static) {
         let server = self.clone();
-        if let Err(error) =
-            std::thread::Builder::new().name("satchel-errand".into()).spawn(move || work(&server))
-        {
-            log::error!("could not start a thread: {error}");
-        }
+        self.errands.run(move || work(&server));
     }
 
     /// Has the kernel send what it holds unwritten of a range, and drop the rest. `None` reaches

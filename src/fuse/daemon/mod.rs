@@ -95,9 +95,9 @@ impl Daemon {
         volume.store().watch_attachment(move || sys::is_connected(watched.as_fd()));
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let mut config = Config::default();
-        config.n_threads = Some(options.threads.unwrap_or(cores.clamp(4, 16)));
-        let server = Server::start(volume, source, connection.try_clone()?, options.clone())?;
-        server.pacer.set_workers(config.n_threads.unwrap_or(1));
+        let server = Server::start(volume, source, options.clone())?;
+        let workers = options.threads.unwrap_or(cores.clamp(4, 16));
+        config.n_threads = Some(workers + server.pacer.extra_workers());
         // The kernel decides who may use the mount. fuser's own check would also turn away the
         // kernel's flusher, which sends timestamps as root.
         let session =

@@ -1,0 +1,64 @@
+//! Threads for work that must not hold up a worker.
+//!
+//! A new thread inherits its maker's core and scheduling class, so workers do not make these
+//! themselves. One waits for work, and starts its successor before it begins.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::mpsc::{Receiver, Sender, channel};
+
+use parking_lot::Mutex;
+
+/// More idle threads than this end.
+const MOST_IDLE: usize = 3;
+
+type Errand = Box<dyn FnOnce() + Send>;
+
+pub(super) struct Errands(Sender<Errand>);
+
+struct Pool {
+    queue: Mutex<Receiver<Errand>>,
+    idle: AtomicUsize,
+}
+
+impl Errands {
+    pub fn start() -> io::Result<Self> {
+        let (sender, receiver) = channel();
+        Arc::new(Pool { queue: receiver.into(), idle: 0.into() }).add_thread()?;
+        Ok(Errands(sender))
+    }
+
+    pub fn run(&self, errand: impl FnOnce() + Send + 'static) {
+        let _ = self.0.send(Box::new(errand));
+    }
+}
+
+impl Pool {
+    fn add_thread(self: &Arc<Self>) -> io::Result<()> {
+        let pool = self.clone();
+        self.idle.fetch_add(1, SeqCst);
+        let started =
+            std::thread::Builder::new().name("satchel-errand".into()).spawn(move || pool.serve());
+        started.map(drop).inspect_err(|_| _ = self.idle.fetch_sub(1, SeqCst))
+    }
+
+    fn serve(self: Arc<Self>) {
+        loop {
+            let Ok(errand) = self.queue.lock().recv() else { return };
+            if self.idle.fetch_sub(1, SeqCst) == 1
+                && let Err(error) = self.add_thread()
+            {
+                log::error!("could not start a thread: {error}");
+            }
+            errand();
+            if self
+                .idle
+                .fetch_update(SeqCst, SeqCst, |idle| (idle < MOST_IDLE).then_some(idle + 1))
+                .is_err()
+            {
+                return;
+            }
+        }
+    }
+}

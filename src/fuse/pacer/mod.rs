@@ -1,0 +1,256 @@
+//! Serving a lone caller on its own core.
+//!
+//! Waking a thread on another core costs more than most requests do, and each request needs two
+//! wake-ups. So while one process sends a stream of small requests, one worker, the *follower*,
+//! serves them on that process's core, and the others are parked where the kernel does not wake
+//! them. The follower runs in the idle scheduling class: only then does the scheduler count the
+//! core as free, and leave the caller on it.
+//!
+//! Any other work starves that class. A watcher therefore allows following only while the machine
+//! has a core to spare, and ends it at the first tick that lacks progress.
+
+mod cores;
+mod watcher;
+
+use std::cell::RefCell;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use nix::unistd::{Pid, gettid};
+use parking_lot::{Condvar, Mutex};
+
+use self::cores::{Cores, Process};
+use crate::error::Result;
+use crate::sys;
+
+/// A follower that shares the caller's core finds the next request waiting. If it had to wait
+/// longer than this, the caller may have moved.
+const WAITED: Duration = Duration::from_micros(8);
+/// So many requests in a row make a caller the one to follow,
+const STREAK_TO_FOLLOW: u32 = 2;
+/// and so many show that nobody else is using the mount.
+const STREAK_ALONE: u32 = 64;
+/// A request that took the follower this long may have been starved.
+const STALL: Duration = Duration::from_millis(20);
+/// Following then rests this many times as long, which bounds the share of time that it can waste.
+const REST_PER_STALL: u32 = 50;
+const LONGEST_REST: Duration = Duration::from_secs(60);
+const NO_CORE: u32 = u32::MAX;
+
+/// What a request means for following.
+#[derive(Clone, Copy)]
+pub(super) enum Demand {
+    /// Little work, for a process that waits.
+    Small { pid: u32 },
+    /// Enough work to be worth a core of its own.
+    Bulk,
+    /// Nobody is known to wait.
+    Background,
+}
+
+pub(super) struct Pacer {
+    /// `None` if there is never any following.
+    cores: Option<Cores>,
+    following: AtomicBool,
+    watcher: OnceLock<Pid>,
+    follower: OnceLock<Pid>,
+    follower_core: AtomicU32,
+    follower_parked: AtomicBool,
+    /// Small requests from the same process as the one before, and requests that speak against following.
+    steady: AtomicU64,
+    mixed: AtomicU64,
+    last_pid: AtomicU32,
+    streak: AtomicU32,
+    watcher_asleep: AtomicBool,
+    state: Mutex<State>,
+    workers_bell: Condvar,
+    follower_bell: Condvar,
+    watcher_bell: Condvar,
+}
+
+struct State {
+    /// A worker has seen the connection end, so none may stay parked.
+    ended: bool,
+    rest_until: Instant,
+}
+
+/// What each worker thread keeps for itself.
+struct Worker {
+    pacer: Arc<Pacer>,
+    is_follower: bool,
+    /// When the follower last began or ended a request.
+    since: Instant,
+    caller: Option<Process>,
+}
+
+thread_local! {
+    static WORKER: RefCell<Option<Worker>> = const { RefCell::new(None) };
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.pacer.state.lock().ended = true;
+        self.pacer.stop_following();
+        self.pacer.follower_bell.notify_all();
+        self.pacer.watcher_bell.notify_all();
+    }
+}
+
+impl Pacer {
+    pub fn start(enabled: bool) -> Result<Arc<Self>> {
+        let pacer = Arc::new(Pacer {
+            cores: Cores::of_process().filter(|cores| enabled && cores.count() > 1),
+            following: false.into(),
+            watcher: OnceLock::new(),
+            follower: OnceLock::new(),
+            follower_core: NO_CORE.into(),
+            follower_parked: false.into(),
+            steady: 0.into(),
+            mixed: 0.into(),
+            last_pid: 0.into(),
+            streak: 0.into(),
+            watcher_asleep: false.into(),
+            state: State { ended: false, rest_until: Instant::now() }.into(),
+            workers_bell: Condvar::new(),
+            follower_bell: Condvar::new(),
+            watcher_bell: Condvar::new(),
+        });
+        if let Some(cores) = pacer.cores {
+            let watched = pacer.clone();
+            std::thread::Builder::new()
+                .name("satchel-pacer".into())
+                .spawn(move || watched.watch(cores))?;
+        }
+        Ok(pacer)
+    }
+
+    /// The follower does no other work, so it comes on top of the ordinary workers.
+    pub fn extra_workers(&self) -> usize {
+        self.cores.is_some().into()
+    }
+
+    pub fn begin_request(self: &Arc<Self>, demand: Demand) {
+        let Some(cores) = &self.cores else { return };
+        let to_follow = self.count(demand);
+        WORKER.with_borrow_mut(|worker| {
+            let worker = worker.get_or_insert_with(|| Worker {
+                pacer: self.clone(),
+                is_follower: false,
+                since: Instant::now(),
+                caller: None,
+            });
+            if worker.is_follower {
+                let now = Instant::now();
+                let has_waited = now - std::mem::replace(&mut worker.since, now) > WAITED;
+                if let Some(pid) = to_follow
+                    && self.following.load(Relaxed)
+                    && (has_waited || self.follower_core.load(Relaxed) == NO_CORE)
+                {
+                    self.join_caller(cores, worker, pid);
+                }
+            }
+        });
+    }
+
+    /// Returns the caller, if it is the one to follow.
+    fn count(&self, demand: Demand) -> Option<u32> {
+        match demand {
+            Demand::Background => return None,
+            Demand::Small { pid } if self.last_pid.swap(pid, Relaxed) == pid => {
+                self.steady.fetch_add(1, Relaxed);
+                let streak = self.streak.load(Relaxed).saturating_add(1);
+                self.streak.store(streak, Relaxed);
+                if self.watcher_asleep.load(SeqCst) && self.watcher_asleep.swap(false, SeqCst) {
+                    let _state = self.state.lock();
+                    self.watcher_bell.notify_one();
+                }
+                return (streak >= STREAK_TO_FOLLOW).then_some(pid);
+            }
+            Demand::Small { .. } => self.streak.store(0, Relaxed),
+            Demand::Bulk => {}
+        }
+        self.mixed.fetch_add(1, Relaxed);
+        None
+    }
+
+    fn join_caller(&self, cores: &Cores, worker: &mut Worker, pid: u32) {
+        if worker.caller.as_ref().is_none_or(|caller| caller.pid != pid) {
+            worker.caller = Process::open(pid);
+        }
+        match worker.caller.as_ref().and_then(Process::core).filter(|core| cores.contains(*core)) {
+            Some(core) => {
+                let before = self.follower_core.swap(core, SeqCst);
+                if before != core {
+                    // Waking up on the caller's core, the watcher would drive the caller off it.
+                    self.watcher.get().inspect(|watcher| cores.without(core).confine(**watcher));
+                    Cores::only(core).confine(Pid::from_raw(0));
+                }
+                if before == NO_CORE {
+                    sys::set_idle_class(Pid::from_raw(0), true);
+                }
+            }
+            None => _ = self.mixed.fetch_add(1, Relaxed),
+        }
+    }
+
+    /// `may_park` is false where more requests may be waiting in the worker's buffer.
+    pub fn end_request(&self, may_park: bool) {
+        WORKER.with_borrow_mut(|worker| {
+            let Some(worker) = worker else { return };
+            if worker.is_follower {
+                if may_park && !self.following.load(SeqCst) {
+                    self.park_follower(worker.since.elapsed());
+                }
+                worker.since = Instant::now();
+            } else if may_park && self.following.load(SeqCst) {
+                worker.is_follower = self.follower.set(gettid()).is_ok();
+                let mut state = self.state.lock();
+                while !worker.is_follower && self.following.load(SeqCst) {
+                    self.workers_bell.wait(&mut state);
+                }
+            }
+        });
+    }
+
+    /// Only a privileged thread can leave the idle class, so the follower sits out the rest.
+    fn park_follower(&self, last_request: Duration) {
+        let mut state = self.state.lock();
+        if last_request > STALL {
+            state.rest_until = Instant::now() + LONGEST_REST.min(last_request * REST_PER_STALL);
+        }
+        self.follower_parked.store(true, SeqCst);
+        while !self.following.load(SeqCst) && !state.ended {
+            self.follower_bell.wait(&mut state);
+        }
+        self.follower_parked.store(false, SeqCst);
+        self.follower_core.store(NO_CORE, SeqCst);
+    }
+
+    /// Whether this worker could block for a while without holding anybody else up.
+    pub fn may_block(&self) -> bool {
+        !self.following.load(SeqCst) || self.streak.load(Relaxed) >= STREAK_ALONE
+    }
+
+    /// Call this before waiting for another request.
+    pub fn stop_following(&self) {
+        if self.following.swap(false, SeqCst) {
+            self.release_follower();
+            let _state = self.state.lock();
+            self.workers_bell.notify_all();
+        }
+    }
+
+    /// Moves the follower off a core where it may be starving, and out of the idle class if allowed.
+    fn release_follower(&self) {
+        let core = self.follower_core.swap(NO_CORE, SeqCst);
+        if let (Some(cores), Some(follower), true) =
+            (&self.cores, self.follower.get(), core != NO_CORE)
+        {
+            sys::set_idle_class(*follower, false);
+            cores.without(core).confine(*follower);
+            cores.confine(*follower);
+        }
+    }
+}
