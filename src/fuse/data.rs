@@ -6,6 +6,7 @@ use std::sync::Arc;
 use fuser::{ReplyData, ReplyEmpty, ReplyWrite, WriteFlags};
 use nix::errno::Errno;
 
+use super::batch::LONGEST_BATCHED;
 use super::caller::Caller;
 use super::convert::{errno, reply_empty};
 use super::server::Server;
@@ -30,7 +31,7 @@ impl Server {
         });
     }
 
-    fn stamping(&self) -> Stamping {
+    pub fn stamping(&self) -> Stamping {
         if self.kernel().caches_writes { Stamping::NONE } else { Stamping::TIMES }
     }
 
@@ -43,6 +44,12 @@ impl Server {
         flags: WriteFlags,
         reply: ReplyWrite,
     ) {
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            return match data.len() {
+                ..=LONGEST_BATCHED => self.write_in_batch(file, offset, data, reply),
+                _ => self.write_cached(file, offset, data, reply),
+            };
+        }
         let written = self.change(|| {
             let mut stamping = self.stamping();
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
@@ -58,14 +65,30 @@ impl Server {
                 }
                 reply.written(data.len() as u32);
             }
-            Err(error) if flags.contains(WriteFlags::FUSE_WRITE_CACHE) => {
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    /// Writes pages from the kernel's cache, whose writer has long gone on.
+    pub fn write_cached(
+        self: &Arc<Self>,
+        file: InodeNo,
+        offset: u64,
+        data: &[u8],
+        reply: ReplyWrite,
+    ) {
+        match self.change(|| self.volume.write(file, offset, data, self.stamping())) {
+            Ok(()) => {
+                self.guard.note_written(file);
+                reply.written(data.len() as u32);
+            }
+            Err(error) => {
                 self.guard.note_refused(file, data.len(), error.errno());
                 reply.error(errno(error));
                 // The kernel would go on showing the bytes that were refused.
                 let len = data.len() as u64;
                 self.errand(move |server| server.drop_cached_data(file, offset, Some(len)));
             }
-            Err(error) => reply.error(errno(error)),
         }
     }
 

@@ -1,6 +1,7 @@
 //! Serving a volume through FUSE. This is the only module that uses `fuser`.
 
 mod attach;
+mod batch;
 mod caller;
 pub(crate) mod control;
 mod convert;

@@ -9,6 +9,7 @@ use fuser::{FopenFlags, INodeNo, InitFlags, KernelConfig, Notifier, Version};
 use nix::mount::MsFlags;
 
 use super::MountOptions;
+use super::batch::Batches;
 use super::control::Jobs;
 use super::errands::Errands;
 use super::pacer::Pacer;
@@ -32,6 +33,7 @@ pub(super) struct Server {
     pub pacer: Arc<Pacer>,
     pub counts: RequestCounts,
     pub guard: WriteGuard,
+    pub batches: Batches,
     pub jobs: Jobs,
     errands: Errands,
     /// The flags of mount(2), which a remount can change.
@@ -68,6 +70,7 @@ impl Server {
             options,
             counts: Default::default(),
             guard: Default::default(),
+            batches: Default::default(),
             jobs: Jobs::new(),
             kernel: Default::default(),
             notifier: Default::default(),

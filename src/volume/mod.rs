@@ -25,6 +25,7 @@ mod ranges;
 mod read;
 mod relocate;
 mod rename;
+mod scatter;
 mod setup;
 pub(crate) mod sharing;
 mod snapshots;
