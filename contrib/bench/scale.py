@@ -9,7 +9,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from systems import SATCHEL, System, reap, run, seconds
+from systems import SATCHEL, System, run, seconds
 
 BLOCK = 4096
 MILLION = 1_000_000
@@ -102,14 +102,9 @@ def many_extents(work, _):
 
 def million_files(work, _):
     def checked(command):
-        def once():
-            start = time.perf_counter()
-            checker = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-            cost = reap(checker)
-            assert checker.returncode == 0, f"{command} found damage"
-            return time.perf_counter() - start, cost.peak_mib
-
-        return sorted(once() for _ in range(3))[1]
+        report = Path(work, "peak-kib")
+        took = statistics.median(seconds(run, ["time", "-f", "%M", "-o", report, *command]) for _ in range(3))
+        return took, int(report.read_text()) / 1024
 
     with System("satchel", work, size="16G") as system:
         make_files(system.dir, MILLION, 1000)

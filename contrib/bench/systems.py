@@ -32,11 +32,17 @@ class Cost:
     peak_mib: float = 0
 
 
-def reap(process):
-    """Waits for a process and returns what it cost."""
+def peak_mib(process):
+    """Read while it runs: the figure that `wait4` gives includes this program's memory."""
+    lines = Path(f"/proc/{process.pid}/status").read_text().splitlines()
+    return sum(int(line.split()[1]) for line in lines if line.startswith("VmHWM:")) / 1024
+
+
+def cpu_seconds(process):
+    """Waits for it to end."""
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
-    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+    return usage.ru_utime + usage.ru_stime
 
 
 class System:
@@ -84,9 +90,10 @@ class System:
 
     def unmount(self, lazily=False):
         """Returns once the image is on the disk, so that putting work off gains nothing."""
+        self.cost.peak_mib = max(self.cost.peak_mib, peak_mib(self.daemon))
         run(["umount", *(["--lazy"] if lazily else []), self.dir])
-        cost, self.daemon = reap(self.daemon), None
-        self.cost = Cost(self.cost.cpu_seconds + cost.cpu_seconds, max(self.cost.peak_mib, cost.peak_mib))
+        self.cost.cpu_seconds += cpu_seconds(self.daemon)
+        self.daemon = None
         run(["sync", self.image])
 
     def remount(self):

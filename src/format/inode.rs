@@ -254,6 +254,28 @@ impl Inode {
         }
     }
 
+    fn encode(&self) -> Layout {
+        Layout {
+            mode: (self.kind.mode_bits() as u16 | self.permissions).into(),
+            spare_encoding: 0.into(),
+            flags: self.flags.bits().into(),
+            uid: self.uid.into(),
+            gid: self.gid.into(),
+            links: self.links.into(),
+            generation: self.generation.into(),
+            size: self.size.into(),
+            blocks: self.blocks.into(),
+            parent: self.parent.0.into(),
+            parent_key: self.parent_key.into(),
+            times: [self.atime, self.mtime, self.ctime, self.btime]
+                .map(|time| TimeLayout { seconds: time.seconds.into(), nanos: time.nanos.into() }),
+            rdev: self.rdev.into(),
+            spare: 0.into(),
+            content: self.content,
+            xattrs: self.xattrs,
+        }
+    }
+
     fn validate(self) -> Result<Self, Flaw> {
         let size_limit = match self.kind {
             FileKind::File | FileKind::Symlink if self.is_inline() => INLINE_BYTES as u64,
@@ -307,30 +329,16 @@ impl Block {
         inode.validate().map(Some)
     }
 
+    pub fn holds(&self, inode: &Inode) -> bool {
+        slots(self)[inode.number.slot()].as_bytes() == inode.encode().as_bytes()
+    }
+
     pub fn has_inodes(&self) -> bool {
         slots(self).iter().any(|slot| slot.mode != 0)
     }
 
     pub fn set_inode(&mut self, inode: &Inode) {
-        *self.slot_mut(inode.number) = Layout {
-            mode: (inode.kind.mode_bits() as u16 | inode.permissions).into(),
-            spare_encoding: 0.into(),
-            flags: inode.flags.bits().into(),
-            uid: inode.uid.into(),
-            gid: inode.gid.into(),
-            links: inode.links.into(),
-            generation: inode.generation.into(),
-            size: inode.size.into(),
-            blocks: inode.blocks.into(),
-            parent: inode.parent.0.into(),
-            parent_key: inode.parent_key.into(),
-            times: [inode.atime, inode.mtime, inode.ctime, inode.btime]
-                .map(|time| TimeLayout { seconds: time.seconds.into(), nanos: time.nanos.into() }),
-            rdev: inode.rdev.into(),
-            spare: 0.into(),
-            content: inode.content,
-            xattrs: inode.xattrs,
-        };
+        *self.slot_mut(inode.number) = inode.encode();
     }
 
     pub fn clear_inode(&mut self, number: InodeNo) {

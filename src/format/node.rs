@@ -51,6 +51,7 @@ pub(crate) fn item_size(value: &[u8]) -> usize {
 pub(crate) struct Node<'a>(pub &'a [u8]);
 
 impl<'a> Node<'a> {
+    #[inline(always)]
     fn field<T: FromBytes>(self, at: usize) -> T {
         T::read_from_prefix(&self.0[at..]).expect("validated nodes keep their fields in bounds").0
     }
@@ -100,13 +101,27 @@ impl<'a> Node<'a> {
 
     /// The index of `key`, or else where it would go.
     pub fn search(self, key: u64) -> Result<usize, usize> {
+        // Each probe of a large tree misses the processor's cache. Hashes and counters are evenly
+        // spread, so a few guesses by proportion get there sooner than halving does.
+        const GUESSES: u32 = 3;
+        let first = usize::from(self.level() > 0);
         let (mut low, mut high) = (0, self.len());
-        while low < high {
-            let middle = (low + high) / 2;
-            match self.key(middle).cmp(&key) {
-                std::cmp::Ordering::Less => low = middle + 1,
-                std::cmp::Ordering::Equal => return Ok(middle),
-                std::cmp::Ordering::Greater => high = middle,
+        let (mut low_key, mut high_key) = (0, u64::MAX);
+        for probe in 0.. {
+            let at = match probe {
+                _ if low == high => break,
+                0 => high - 1,
+                1 => first.min(high - 1),
+                _ if probe < 2 + GUESSES => {
+                    let share = (key - low_key) as f32 / (high_key - low_key) as f32;
+                    (low + (share * (high - low) as f32) as usize).min(high - 1)
+                }
+                _ => (low + high) / 2,
+            };
+            match self.key(at) {
+                found if found < key => (low, low_key) = (at + 1, found),
+                found if found > key => (high, high_key) = (at, found),
+                _ => return Ok(at),
             }
         }
         Err(low)

@@ -77,7 +77,7 @@ impl Filesystem for Dispatcher {
 
     fn forget(&self, request: &Request, node: INodeNo, count: u64) {
         let fs = self.turn(request, Kind::Forget);
-        fs.volume.unpin(fs.inode_of(node), count);
+        fs.forget(fs.inode_of(node), count);
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

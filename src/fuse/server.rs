@@ -24,6 +24,8 @@ const LARGEST_REQUEST: u32 = 1 << 20;
 const BACKGROUND_REQUESTS: u16 = 64;
 /// How long a FORGET that the kernel has queued may take to arrive.
 const FORGET_DELAY: Duration = Duration::from_millis(3);
+/// Files that are forgotten within this time are freed together.
+const REAPING_DELAY: Duration = Duration::from_millis(1);
 
 pub(super) struct Server {
     pub volume: Volume,
@@ -149,6 +151,15 @@ impl Server {
             self.volume.sync()?;
         }
         Ok(value)
+    }
+
+    pub fn forget(self: &Arc<Self>, inode: InodeNo, count: u64) {
+        if self.volume.unpin_lazily(inode, count) {
+            self.errand(|server| {
+                std::thread::sleep(REAPING_DELAY);
+                server.volume.await_reaping();
+            });
+        }
     }
 
     /// A deleted file is freed when the kernel forgets it, which is after `unlink` has returned.

@@ -205,7 +205,15 @@ impl Chooser<'_> {
         let (offset, len) = (self.offset(&file), self.bytes(self.profile.write_blocks));
         let keep_size = self.rng.bool();
         match self.rng.u8(..20) {
-            0..10 => Op::Write(file, offset, self.data(len)),
+            0..8 => Op::Write(file, offset, self.data(len)),
+            8 | 9 => {
+                let piece = |_| {
+                    let (offset, blocks) = (self.offset(&file), self.pick([1, 1, 2]));
+                    (offset - offset % BLOCK_BYTES, self.data(blocks * BLOCK_BYTES))
+                };
+                let pieces = (0..2 + len % 3).map(piece).collect();
+                Op::Scatter(file, pieces)
+            }
             10..12 => Op::SetAttributes(file, AttrChange { size: Some(offset), ..self.times() }),
             12 | 13 => Op::Fallocate(file, offset, len, Fallocate::Allocate { keep_size }),
             14 => Op::Fallocate(file, offset, len, Fallocate::ZeroRange { keep_size }),

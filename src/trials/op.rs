@@ -53,6 +53,8 @@ pub(super) enum Op {
         whiteout: bool,
     },
     Write(Path, u64, Data),
+    /// Pieces at their offsets, in one transaction. Running it leaves none if the volume declined.
+    Scatter(Path, Vec<(u64, Data)>),
     Fallocate(Path, u64, u64, Fallocate),
     Copy {
         from: (Path, u64),
@@ -178,6 +180,15 @@ impl Subject {
             }
             Op::Write(file, offset, data) => {
                 volume.write(self.number(file)?, *offset, &data.bytes(), stamping)
+            }
+            Op::Scatter(file, pieces) => {
+                let bytes: Vec<_> = pieces.iter().map(|(_, data)| data.bytes()).collect();
+                let mut joined: Vec<_> =
+                    pieces.iter().zip(&bytes).map(|(piece, bytes)| (piece.0, &bytes[..])).collect();
+                if !volume.write_scattered(self.number(file)?, &mut joined, stamping)? {
+                    pieces.clear();
+                }
+                Ok(())
             }
             Op::Fallocate(file, offset, len, mode) => {
                 volume.fallocate(self.number(file)?, *offset, *len, *mode, stamping)

@@ -80,7 +80,13 @@ pub(crate) fn release_numbers(txn: &mut Txn<'_>, mut first: InodeNo, mut count: 
 pub(crate) fn store(txn: &mut Txn<'_>, inode: &Inode) -> Result<()> {
     let number = inode.number;
     let block = match table_block(txn, number)? {
-        Some(at) => txn.modify(at, number.table_identity())?,
+        Some(at) => {
+            // The kernel often sends times that are stored already.
+            if txn.block(at, number.table_identity())?.holds(inode) {
+                return Ok(());
+            }
+            txn.modify(at, number.table_identity())?
+        }
         None => {
             let (at, _) = txn.create_block(number.table_identity())?;
             edit_volume_tree(txn, VolumeTree::InodeMap, |tree| {

@@ -69,6 +69,8 @@ pub(crate) struct Volume {
     data_locks: Box<[RwLock<()>]>,
     /// Shared while orphans are deleted, so that others can wait for the space.
     reaping: RwLock<()>,
+    /// Orphans whose last pin has gone, and whose deletion has been put off.
+    unreaped: Mutex<Vec<InodeNo>>,
     fixed_time: Option<Timestamp>,
     maintenance: Mutex<Option<Maintenance>>,
 }

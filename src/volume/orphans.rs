@@ -105,8 +105,13 @@ impl Volume {
         !Tree::of_volume(&self.view(), VolumeTree::Orphans).is_empty()
     }
 
-    /// Waits for the deletions that are under way.
+    /// Does the deletions that were put off, and waits for those that are under way.
     pub fn await_reaping(&self) {
+        {
+            let _reaping = self.reaping.read_recursive();
+            let unreaped = std::mem::take(&mut *self.unreaped.lock());
+            self.reap(unreaped);
+        }
         drop(self.reaping.write());
     }
 }

@@ -107,6 +107,16 @@ impl Volume {
         }
     }
 
+    /// Like [`Volume::unpin`], but leaves the deletion to [`Volume::await_reaping`], which takes many
+    /// in one transaction. Returns whether this is the first to wait for that.
+    pub fn unpin_lazily(&self, number: InodeNo, count: u64) -> bool {
+        self.pins.remove(number, count) && {
+            let mut unreaped = self.unreaped.lock();
+            unreaped.push(number);
+            unreaped.len() == 1
+        }
+    }
+
     pub fn pinned_inodes(&self) -> Vec<InodeNo> {
         self.pins.0.lock().keys().copied().collect()
     }

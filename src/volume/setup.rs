@@ -189,6 +189,7 @@ impl Volume {
             pins: Default::default(),
             data_locks: (0..DATA_LOCKS).map(|_| Default::default()).collect(),
             reaping: Default::default(),
+            unreaped: Default::default(),
             fixed_time: settings.fixed_time,
             maintenance: Default::default(),
         }

@@ -68,6 +68,13 @@ impl Model {
             Op::Unlink(path) => self.remove(path, false),
             Op::RemoveDir(path) => self.remove(path, true),
             Op::Rename { from, to, mode, whiteout } => self.rename(from, to, *mode, *whiteout),
+            Op::Scatter(file, pieces) => {
+                let file = self.find(file)?;
+                self.write(file, 0, &[])?;
+                pieces
+                    .iter()
+                    .try_for_each(|(offset, data)| self.write(file, *offset, &data.bytes()))
+            }
             Op::Write(file, offset, data) => self.write(self.find(file)?, *offset, &data.bytes()),
             Op::Fallocate(file, offset, len, mode) => {
                 self.fallocate(self.find(file)?, *offset, *len, *mode)
