@@ -13,7 +13,7 @@ demo: build ## Make an image, mount it, use it, and find the files again
 
 test: setup ## Run the tests (as root, or with sudo at hand)
 	@contrib/need git:git rsync:rsync sqlite3:sqlite3 setfattr:attr setfacl:acl chattr:e2fsprogs \
-		setcap:libcap2-bin fuse-overlayfs:fuse-overlayfs zstd:zstd
+		setcap:libcap2-bin fuse-overlayfs:fuse-overlayfs zstd:zstd perl:perl losetup:mount
 	$(CARGO) test --locked
 
 check: test ## The whole gate: tests, formatting, lints and documentation

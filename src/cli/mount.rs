@@ -24,7 +24,7 @@ Mount options (-o, separated by commas):
   commit=SECONDS    The most work that a power loss may cost [default: 5]
   cache=SIZE        Memory for metadata [default: 96M]
   threads=N         Worker threads [default: one for each core, from 4 to 16]
-  nopoll            Never trade CPU time for latency
+  nopoll            Never move a worker onto a busy caller's core
   nowriteback       Have the kernel pass each write on at once
   checkopen         Refuse to open immutable and snapshot files for writing; slower
   nosubtype         Show the type as fuse, not fuse.satchel

@@ -1,7 +1,8 @@
 //! What the workers of one mount share.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -24,8 +25,8 @@ const LARGEST_REQUEST: u32 = 1 << 20;
 const BACKGROUND_REQUESTS: u16 = 64;
 /// How long a FORGET that the kernel has queued may take to arrive.
 const FORGET_DELAY: Duration = Duration::from_millis(3);
-/// Files that are forgotten within this time are freed together.
-const REAPING_DELAY: Duration = Duration::from_millis(1);
+/// In a stream of deletions, how long a file may wait to be freed together with others.
+const REAPING_DELAY: Duration = Duration::from_millis(8);
 
 pub(super) struct Server {
     pub volume: Volume,
@@ -38,6 +39,7 @@ pub(super) struct Server {
     pub batches: Batches,
     pub jobs: Jobs,
     errands: Errands,
+    reaping_is_due: AtomicBool,
     /// The flags of mount(2), which a remount can change.
     flags: AtomicU64,
     kernel: OnceLock<Kernel>,
@@ -68,6 +70,7 @@ impl Server {
             image,
             pacer: Pacer::start(options.poll)?,
             errands: Errands::start()?,
+            reaping_is_due: false.into(),
             flags: options.flags.bits().into(),
             options,
             counts: Default::default(),
@@ -154,9 +157,13 @@ impl Server {
     }
 
     pub fn forget(self: &Arc<Self>, inode: InodeNo, count: u64) {
-        if self.volume.unpin_lazily(inode, count) {
+        if !self.pacer.is_following() {
+            self.volume.unpin(inode, count);
+        } else if self.volume.unpin_lazily(inode, count) && !self.reaping_is_due.swap(true, SeqCst)
+        {
             self.errand(|server| {
                 std::thread::sleep(REAPING_DELAY);
+                server.reaping_is_due.store(false, SeqCst);
                 server.volume.await_reaping();
             });
         }

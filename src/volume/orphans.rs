@@ -105,13 +105,15 @@ impl Volume {
         !Tree::of_volume(&self.view(), VolumeTree::Orphans).is_empty()
     }
 
+    pub(super) fn reap_put_off(&self) {
+        let _reaping = self.reaping.read_recursive();
+        let unreaped = std::mem::take(&mut *self.unreaped.lock());
+        self.reap(unreaped);
+    }
+
     /// Does the deletions that were put off, and waits for those that are under way.
     pub fn await_reaping(&self) {
-        {
-            let _reaping = self.reaping.read_recursive();
-            let unreaped = std::mem::take(&mut *self.unreaped.lock());
-            self.reap(unreaped);
-        }
+        self.reap_put_off();
         drop(self.reaping.write());
     }
 }

@@ -15,6 +15,8 @@ use crate::format::{Inode, InodeNo};
 
 /// Set in a count if whoever drops the last pin must try to delete the inode.
 const DOOMED: u64 = 1 << 63;
+const SMALL_FILE_BLOCKS: u64 = 64;
+const MOST_UNREAPED: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Pins(Mutex<FxHashMap<InodeNo, u64>>);
@@ -107,14 +109,23 @@ impl Volume {
         }
     }
 
-    /// Like [`Volume::unpin`], but leaves the deletion to [`Volume::await_reaping`], which takes many
-    /// in one transaction. Returns whether this is the first to wait for that.
+    /// Like [`Volume::unpin`], but may put off the deletion of a small file, to take several in one
+    /// transaction. Returns whether it did: then [`Volume::await_reaping`] must follow soon.
     pub fn unpin_lazily(&self, number: InodeNo, count: u64) -> bool {
-        self.pins.remove(number, count) && {
-            let mut unreaped = self.unreaped.lock();
-            unreaped.push(number);
-            unreaped.len() == 1
+        if !self.pins.remove(number, count) {
+            return false;
         }
+        // A directory ends a batch, so that nothing is left waiting when a whole tree has gone.
+        let is_small = |inode: Inode| !inode.is_dir() && inode.blocks <= SMALL_FILE_BLOCKS;
+        let may_wait = self.inode(number).is_ok_and(is_small);
+        let mut unreaped = self.unreaped.lock();
+        unreaped.push(number);
+        let is_put_off = may_wait && unreaped.len() < MOST_UNREAPED;
+        drop(unreaped);
+        if !is_put_off {
+            self.reap_put_off();
+        }
+        is_put_off
     }
 
     pub fn pinned_inodes(&self) -> Vec<InodeNo> {

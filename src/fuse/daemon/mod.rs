@@ -23,8 +23,8 @@ use crate::store::{Access, read_superblocks};
 use crate::sys;
 use crate::volume::Volume;
 
-/// Read-ahead as large as a request can be. Only root may raise it.
-const READ_AHEAD_KIB: &str = "1024";
+/// Enough read-ahead for two of the largest requests at once. Only root may raise it.
+const READ_AHEAD_KIB: &str = "2048";
 
 /// A mount that the kernel knows of. Its requests wait until [`Daemon::serve`].
 pub(crate) struct Daemon {

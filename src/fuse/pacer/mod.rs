@@ -228,6 +228,10 @@ impl Pacer {
         self.follower_core.store(NO_CORE, SeqCst);
     }
 
+    pub fn is_following(&self) -> bool {
+        self.following.load(SeqCst)
+    }
+
     /// Whether this worker could block for a while without holding anybody else up.
     pub fn may_block(&self) -> bool {
         !self.following.load(SeqCst) || self.streak.load(Relaxed) >= STREAK_ALONE
