@@ -49,6 +49,8 @@ impl Replayed {
             patches: Vec::new(),
             image_len: superblock.image_len,
         };
+        ring.bytes.truncate(end);
+        ring.bytes.shrink_to_fit();
         let mut data = DataCheck { device, wrong: BTreeSet::new(), checked: 0, buf: Vec::new() };
         let mut accepted = 0;
         for record in &records {
@@ -186,15 +188,15 @@ impl Ring<'_> {
     fn has_witness_of_flush_past(&mut self, end: usize) -> Result<bool> {
         // Crafted headers could otherwise make each step checksum the whole ring.
         let mut tries_left = 16;
-        let (mut index, mut limit) = (end, end + READ_AHEAD);
-        while index < limit && tries_left > 0 && self.read_up_to(index + HEADER_BYTES)? {
+        let mut index = end;
+        self.read_up_to(self.superblock.geometry.journal_bytes() as usize)?;
+        while index < self.bytes.len() && tries_left > 0 {
             match self.header_at(index) {
                 Some(header) if self.is_intact(index, header)? => {
                     if self.flushed_index(header) > end {
                         return Ok(true);
                     }
                     index += header.len();
-                    limit = index + READ_AHEAD;
                 }
                 found => {
                     tries_left -= usize::from(found.is_some());

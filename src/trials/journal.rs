@@ -55,7 +55,7 @@ fn a_long_gap_in_synced_records_is_reported() -> Verdict {
     let mut rig = Rig::format(geometry, settings)?;
     rig.run_all(&[create("a")])?;
     let start = rig.volume().store().committed();
-    for seed in 1..20 {
+    for seed in 1..70 {
         let value = super::op::Data { seed, len: 50_000 };
         rig.run_all(&[Op::SetXattr(
             "a".into(),
@@ -66,7 +66,7 @@ fn a_long_gap_in_synced_records_is_reported() -> Verdict {
     }
     rig.run_all(&[Op::Sync])?;
     let image = rig.device.recorder.live().clone();
-    image.punch(geometry.journal().start.offset() + start.0, 900_000)?;
+    image.punch(geometry.journal().start.offset() + start.0, 3_000_000)?;
     assert!(Volume::open(Arc::new(image), Access::Read, SETTINGS).is_err_and(|it| it.is_corrupt()));
     Ok(())
 }

@@ -162,6 +162,10 @@ impl Rig {
             (Err(error), Err(errno)) if error.is(errno) && transactions == 0 => return Ok(None),
             (Err(error), _) if is_excused(&error) => {
                 if transactions > 0 && !stages.is_empty() {
+                    // Stages that wrote only zeros look alike, but a write makes one per transaction.
+                    if matches!(op, Op::Write(..)) {
+                        stages.drain(..stages.len().min(transactions as usize) - 1);
+                    }
                     self.adopt_one_of(stages)?;
                 }
                 Some(error)

@@ -171,3 +171,22 @@ fn fstrim_claims_no_more_than_df_calls_free() {
     assert!((free / 2..=free).contains(&trimmed.parse().unwrap()), "{trimmed} of {free}");
     sandbox.finish();
 }
+
+/// The kernel sends these all at once, so the daemon takes them in batches.
+#[test]
+fn scattered_pages_land_on_data_holes_and_reserved_space_alike() {
+    in_both_cache_modes(|sandbox, options| {
+        let (file, mut expected) = (open(sandbox, "file"), noise(4 << 20, 1));
+        file.write_all_at(&expected, 0).unwrap();
+        fallocate(&file, FallocateFlags::empty(), 8 << 20, 4 << 20).unwrap();
+        file.sync_all().unwrap();
+        expected.resize(12 << 20, 0);
+        for (seed, page) in (0..).zip(expected.chunks_mut(4096)).step_by(3) {
+            page.copy_from_slice(&noise(4096, seed));
+            file.write_all_at(page, seed * 4096).unwrap();
+        }
+        drop(file);
+        sandbox.remount(options);
+        assert!(fs::read(sandbox.path("mnt/file")).unwrap() == expected);
+    });
+}

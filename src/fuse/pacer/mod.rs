@@ -54,6 +54,8 @@ pub(super) struct Pacer {
     /// `None` if there is never any following.
     cores: Option<Cores>,
     following: AtomicBool,
+    /// How many workers have had a request. Only those can tell when the connection ends.
+    workers_seen: AtomicU32,
     watcher: OnceLock<Pid>,
     follower: OnceLock<Pid>,
     follower_core: AtomicU32,
@@ -103,6 +105,7 @@ impl Pacer {
         let pacer = Arc::new(Pacer {
             cores: Cores::of_process().filter(|cores| enabled && cores.count() > 1),
             following: false.into(),
+            workers_seen: 0.into(),
             watcher: OnceLock::new(),
             follower: OnceLock::new(),
             follower_core: NO_CORE.into(),
@@ -135,11 +138,14 @@ impl Pacer {
         let Some(cores) = &self.cores else { return };
         let to_follow = self.count(demand);
         WORKER.with_borrow_mut(|worker| {
-            let worker = worker.get_or_insert_with(|| Worker {
-                pacer: self.clone(),
-                is_follower: false,
-                since: Instant::now(),
-                caller: None,
+            let worker = worker.get_or_insert_with(|| {
+                self.workers_seen.fetch_add(1, SeqCst);
+                Worker {
+                    pacer: self.clone(),
+                    is_follower: false,
+                    since: Instant::now(),
+                    caller: None,
+                }
             });
             if worker.is_follower {
                 let now = Instant::now();
@@ -204,7 +210,8 @@ impl Pacer {
                     self.park_follower(worker.since.elapsed());
                 }
                 worker.since = Instant::now();
-            } else if may_park && self.following.load(SeqCst) {
+            } else if may_park && self.following.load(SeqCst) && self.workers_seen.load(SeqCst) > 1
+            {
                 worker.is_follower = self.follower.set(gettid()).is_ok();
                 let mut state = self.state.lock();
                 while !worker.is_follower && self.following.load(SeqCst) {
