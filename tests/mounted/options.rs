@@ -39,8 +39,11 @@ fn every_way_of_serving_keeps_a_tree() {
 #[test]
 fn threads_sets_the_number_of_workers() {
     let s = Sandbox::formatted("");
-    for threads in [1, 7] {
-        s.mount(&format!("threads={threads}"));
+    // The one that follows a caller comes on top, where there is another core.
+    let follower = usize::from(s.sh("nproc").trim() != "1");
+    let cases = [("threads=1,nopoll", 1), ("threads=7,nopoll", 7), ("threads=7", 7 + follower)];
+    for (options, threads) in cases {
+        s.mount(options);
         let count = format!("grep -l ^fuser /proc/{}/task/*/comm | wc -l", s.daemon());
         wait_until("the workers run", || s.try_sh(&count).stdout.trim() == threads.to_string());
         s.unmount();
