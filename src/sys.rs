@@ -1,14 +1,15 @@
 //! The few system calls that have no safe wrapper. No other module may use `unsafe`.
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Duration;
 
-use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::unistd::ForkResult;
 
@@ -20,7 +21,14 @@ pub(crate) fn start_writeback(file: &File, offset: i64, len: i64) {
 
 /// Forks, or fails if the process has other threads, whose locks the child could never take.
 pub(crate) fn fork() -> io::Result<ForkResult> {
-    if std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
+    // A thread that has been joined stays listed for a moment, without its memory.
+    let is_alive = |thread: &std::fs::DirEntry| {
+        std::fs::read_to_string(thread.path().join("statm"))
+            .is_ok_and(|sizes| !sizes.starts_with("0 "))
+    };
+    if std::fs::read_dir("/proc/self/task")
+        .is_ok_and(|threads| threads.flatten().filter(is_alive).count() > 1)
+    {
         return Err(io::Error::other("cannot fork a process that has threads"));
     }
     // SAFETY: this is the only thread.
@@ -40,13 +48,26 @@ pub(crate) fn adopt_descriptor(fd: RawFd) -> io::Result<OwnedFd> {
 /// Closes every inherited descriptor but the standard three and `keep`, so that a daemon holds
 /// no pipe or lock of its caller. Call it before opening anything else.
 pub(crate) fn close_inherited_descriptors(keep: &[RawFd]) {
-    let Ok(listing) = std::fs::read_dir("/proc/self/fd") else { return };
+    let Ok(listing) = std::fs::read_dir("/proc/thread-self/fd") else { return };
     let open: Vec<RawFd> =
         listing.filter_map(|e| e.ok()?.file_name().to_str()?.parse().ok()).collect();
     for fd in open.into_iter().filter(|fd| *fd > 2 && !keep.contains(fd)) {
         // SAFETY: by the contract above, no object in this process owns the descriptor.
         unsafe { libc::close(fd) };
     }
+}
+
+/// Gives this thread a descriptor table of its own, with nothing in it. It must not use
+/// a descriptor of another thread afterwards, or hand one over.
+pub(crate) fn leave_descriptor_table() -> io::Result<()> {
+    const UNSHARE: libc::c_uint = 2;
+    // SAFETY: the call takes no pointers, and closes only this thread's copies. It needs Linux 5.9.
+    if unsafe { libc::syscall(libc::SYS_close_range, 0, libc::c_uint::MAX, UNSHARE) } != 0 {
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES)?;
+        close_inherited_descriptors(&[]);
+        (0..=2).for_each(|standard| _ = nix::unistd::close(standard));
+    }
+    Ok(())
 }
 
 /// Keeps a command from inheriting the signals that this thread has blocked.
@@ -56,11 +77,21 @@ pub(crate) fn with_no_signals_blocked(command: &mut Command) -> &mut Command {
 }
 
 /// Moves a thread into or out of the class that runs only when its core has nothing else to do.
-/// Leaving it needs privilege. Failure costs only speed.
-pub(crate) fn set_idle_class(thread: nix::unistd::Pid, idle: bool) {
+/// Returns whether it was allowed to.
+pub(crate) fn set_idle_class(thread: nix::unistd::Pid, idle: bool) -> bool {
     let policy = if idle { libc::SCHED_IDLE } else { libc::SCHED_OTHER };
     // SAFETY: all zeros is a valid `sched_param`, and it outlives the call.
-    unsafe { libc::sched_setscheduler(thread.as_raw(), policy, &std::mem::zeroed()) };
+    unsafe { libc::sched_setscheduler(thread.as_raw(), policy, &std::mem::zeroed()) == 0 }
+}
+
+/// Whether a thread can come back from the idle class. That needs what lowering its niceness needs.
+pub(crate) fn may_leave_idle_class() -> bool {
+    // SAFETY: the calls take no pointers. They change this thread alone, and change it back.
+    unsafe {
+        let niceness = libc::getpriority(libc::PRIO_PROCESS, 0);
+        libc::setpriority(libc::PRIO_PROCESS, 0, niceness - 1) == 0
+            && libc::setpriority(libc::PRIO_PROCESS, 0, niceness) == 0
+    }
 }
 
 /// Makes a write past `ulimit -f` an error instead of the end of the process.
@@ -73,22 +104,6 @@ pub(crate) fn ignore_file_size_signal() {
 pub(crate) fn restore_child_signal() {
     // SAFETY: no handler is installed.
     let _ = unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) };
-}
-
-/// Mounts a file system that takes no source and no options, at no place in the tree. Returns its top.
-pub(crate) fn mount_nowhere(fs_type: &CStr) -> io::Result<OwnedFd> {
-    const CLOSE_ON_EXEC: libc::c_long = 1;
-    const CREATE: libc::c_long = 6;
-    const NONE: libc::c_long = 0;
-    let adopt = |fd| adopt_descriptor(Errno::result(fd)? as RawFd);
-    // SAFETY: the name ends in NUL.
-    let context =
-        adopt(unsafe { libc::syscall(libc::SYS_fsopen, fs_type.as_ptr(), CLOSE_ON_EXEC) })?;
-    let fd = libc::c_long::from(context.as_raw_fd());
-    // SAFETY: this command takes null for both of its pointers.
-    Errno::result(unsafe { libc::syscall(libc::SYS_fsconfig, fd, CREATE, NONE, NONE, NONE) })?;
-    // SAFETY: the call takes no pointers.
-    adopt(unsafe { libc::syscall(libc::SYS_fsmount, fd, CLOSE_ON_EXEC, NONE) })
 }
 
 /// Keeps all threads on one heap, so that blocks evicted by one thread serve the next.
@@ -111,7 +126,12 @@ pub(crate) fn syslog(priority: libc::c_int, message: &str) {
 
 /// The FUSE connection behind `fd` is still attached to a mount.
 pub(crate) fn is_connected(fd: BorrowedFd<'_>) -> bool {
-    use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
     let mut watched = [PollFd::new(fd, PollFlags::empty())];
     !matches!(poll(&mut watched, PollTimeout::ZERO), Ok(1..))
+}
+
+/// Waits until a `read` of the FUSE connection would not, and returns whether that is so.
+pub(crate) fn has_request(fd: BorrowedFd<'_>, patience: Duration) -> bool {
+    let mut watched = [PollFd::new(fd, PollFlags::POLLIN)];
+    matches!(poll(&mut watched, patience.try_into().unwrap_or(PollTimeout::MAX)), Ok(1..))
 }

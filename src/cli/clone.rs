@@ -1,12 +1,8 @@
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use nix::errno::Errno;
-
-use super::failure::{About, Failure, Outcome};
-use super::target;
-use crate::fuse::control::{self, Job};
+use super::failure::{Failure, Outcome};
+use crate::fuse::control;
 
 /// Copy a file or a tree within one mount at once, sharing all its data
 #[derive(clap::Args)]
@@ -19,7 +15,6 @@ pub(super) struct Args {
 
 impl Args {
     pub fn run(self) -> Outcome {
-        let source = control::handle_of(&self.from).about(&self.from)?;
         let (Some(dir), Some(name), Err(_)) =
             (self.to.parent(), self.to.file_name(), self.to.symlink_metadata())
         else {
@@ -29,14 +24,10 @@ impl Args {
             ));
         };
         let dir = if dir.as_os_str().is_empty() { Path::new(".") } else { dir };
-        target::push_cached_writes(dir);
-        match control::submit(dir, &Job::Clone { source, name: name.as_bytes().to_vec() }) {
-            Ok(()) => Ok(ExitCode::SUCCESS),
-            Err(error) if error.is(Errno::EXDEV) => Err(Failure::about(
-                &self.to,
-                "a clone must stay within one mount; use `cp -a` between mounts",
-            )),
-            Err(error) => Err(error).about(&self.to),
-        }
+        control::clone(&self.from, dir, name).map(|()| ExitCode::SUCCESS).map_err(
+            |(is_about_source, error)| {
+                Failure::about(if is_about_source { &self.from } else { &self.to }, error)
+            },
+        )
     }
 }

@@ -103,7 +103,7 @@ struct MountHelper {
     /// The mount point
     dir: PathBuf,
     /// Mount options, or `remount` and the new flags; may be repeated
-    #[arg(short, value_name = "OPTION,...", value_delimiter = ',')]
+    #[arg(short, value_name = "OPTION,...")]
     options: Vec<String>,
     /// Ignore options that are not understood
     #[arg(short)]
@@ -123,7 +123,13 @@ struct MountHelper {
 }
 
 impl MountHelper {
-    fn run(self) -> Outcome {
+    fn run(mut self) -> Outcome {
+        self.options = self
+            .options
+            .iter()
+            .flat_map(|list| fuse::split_options(list))
+            .map(str::to_owned)
+            .collect();
         let is_remount = self.options.iter().any(|option| option == "remount");
         let options = self.effective_options();
         let mount = Mount { image: self.image, dir: self.dir, create: false, options };

@@ -70,6 +70,7 @@ impl Command {
 #[doc(hidden)]
 pub fn run_command_line() -> ExitCode {
     crate::sys::ignore_file_size_signal();
+    crate::device::lock::on_long_wait(|notice| _ = failure::Failure::new(notice).report());
     let args: Vec<_> = std::env::args_os().collect();
     helper::run(&args)
         .unwrap_or_else(|| CommandLine::parse_from(args).command.run())

@@ -25,8 +25,8 @@ Mount options (-o, separated by commas):
   cache=SIZE        Memory for metadata [default: 96M]
   threads=N         Worker threads [default: one for each core, from 4 to 16]
   nopoll            Never move a worker onto a busy caller's core
-  nowriteback       Have the kernel pass each write on at once
-  checkopen         Refuse to open immutable and snapshot files for writing; slower
+  writeback         Let the kernel cache writes: faster, but only fsync reports errors
+  context=LABEL     For SELinux; also fscontext, defcontext and rootcontext
   nosubtype         Show the type as fuse, not fuse.satchel
   nolock            Go without the lock if the host has none
   offset=BYTES      Where the image starts in the file
@@ -58,7 +58,7 @@ pub(super) struct Mount {
     #[arg(long)]
     pub create: bool,
     /// Mount options; may be repeated
-    #[arg(short, value_name = "OPTION,...", value_delimiter = ',')]
+    #[arg(short, value_name = "OPTION,...")]
     pub options: Vec<String>,
 }
 
@@ -88,6 +88,7 @@ impl Mount {
         let mut options = MountOptions::default();
         self.options
             .iter()
+            .flat_map(|list| fuse::split_options(list))
             .try_for_each(|option| options.apply(option, size::parse))
             .map_err(Failure::usage)?;
         Ok(options)

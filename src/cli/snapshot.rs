@@ -75,7 +75,6 @@ impl Named {
                 Ok(unmounted(volume, name))
             })?,
             (Some(dir), Some(job)) => {
-                target::push_cached_writes(&dir);
                 // Enough of an overlong name for the daemon to say what is wrong with it.
                 control::submit(&dir, &job(name[..name.len().min(MAX_NAME_LEN + 1)].to_vec()))
             }

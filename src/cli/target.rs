@@ -40,10 +40,3 @@ pub(super) fn with_volume<T>(
     let value = work(opened.volume()).about(image)?;
     opened.close().map(|()| value).about(image)
 }
-
-/// Makes the kernel send the writes and times that it holds for the mount that `dir` is in.
-pub(super) fn push_cached_writes(dir: &Path) {
-    if let Ok(dir) = File::open(dir) {
-        let _ = nix::unistd::syncfs(dir);
-    }
-}

@@ -3,6 +3,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use nix::errno::Errno;
+use nix::unistd::{ForkResult, setresgid, setresuid};
 
 use super::failure::{About, Failure, Outcome};
 use super::target;
@@ -40,6 +41,7 @@ impl Args {
 /// Returns whether the daemon has let go, which with [`IfBusy::Fail`] it has.
 pub(super) fn unmount(mount: &MountEntry, if_busy: IfBusy) -> Outcome<bool> {
     let dir = &mount.point;
+    collect_dirty_pages(mount);
     // This also lets the daemon free the files that were just deleted.
     let live = control::info(dir).ok().and_then(|info| info.live);
     let daemon = live.as_ref().map(|live| live.pid).filter(|pid| lock::is_daemon(*pid));
@@ -69,6 +71,27 @@ pub(super) fn unmount(mount: &MountEntry, if_busy: IfBusy) -> Outcome<bool> {
     match image.filter(|_| is_writable).map(|image| image.sync_data()) {
         Some(Err(_)) => Err(failed_flush(&mount.source)),
         _ => Ok(true),
+    }
+}
+
+/// Before Linux 6.16, an unmount drops what was stored through a mapping and is still on its way.
+fn collect_dirty_pages(mount: &MountEntry) {
+    let is_closed =
+        control::collect_dirty_pages(&mount.point).is_err_and(|error| error.is(Errno::EACCES));
+    // A user's mount is closed even to root, who therefore asks as that user.
+    let Some((uid, gid)) = mount.owner().filter(|_| is_closed && nix::unistd::geteuid().is_root())
+    else {
+        return;
+    };
+    match crate::sys::fork() {
+        Ok(ForkResult::Child) => {
+            let (uid, gid) = (uid.into(), gid.into());
+            let switched = setresgid(gid, gid, gid).and_then(|()| setresuid(uid, uid, uid));
+            let _ = switched.map(|()| control::collect_dirty_pages(&mount.point));
+            std::process::exit(0);
+        }
+        Ok(ForkResult::Parent { child }) => _ = nix::sys::wait::waitpid(child, None),
+        Err(_) => {}
     }
 }
 

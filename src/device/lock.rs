@@ -24,8 +24,47 @@ pub(crate) const NUDGE: Signal = Signal::SIGURG;
 const PATIENCE: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
+/// How long a command waits for a daemon that is still writing to a slow host.
+const LONGEST_CLOSING: Duration = Duration::from_secs(600);
+
+/// Decides how long to wait for the holder of an image.
+struct Wait {
+    since: Instant,
+    deadline: Instant,
+    is_announced: bool,
+}
+
+impl Wait {
+    fn start() -> Self {
+        let since = Instant::now();
+        Wait { since, deadline: since + PATIENCE, is_announced: false }
+    }
+
+    /// Whether to go on waiting. A long wait is announced, through [`on_long_wait`].
+    fn goes_on(&mut self, holder: Option<u32>) -> bool {
+        let now = Instant::now();
+        if let Some(pid) = holder.filter(|pid| is_closing(*pid)) {
+            self.deadline = (now + PATIENCE).min(self.since + LONGEST_CLOSING);
+            if now > self.since + PATIENCE && !std::mem::replace(&mut self.is_announced, true) {
+                let minutes = LONGEST_CLOSING.as_secs() / 60;
+                let notice =
+                    format!("waiting up to {minutes} minutes for process {pid} to close the image");
+                ANNOUNCE.get().inspect(|announce| announce(&notice));
+            }
+        }
+        now <= self.deadline
+    }
+}
+
+static ANNOUNCE: std::sync::OnceLock<fn(&str)> = std::sync::OnceLock::new();
+
+/// Sets how the user is told of a long wait. By default, nobody is.
+pub(crate) fn on_long_wait(announce: fn(&str)) {
+    let _ = ANNOUNCE.set(announce);
+}
+
 pub(super) fn acquire(file: &File, exclusive: bool) -> Result<()> {
-    let mut deadline = Instant::now() + PATIENCE;
+    let mut wait = Wait::start();
     let mut pause = Duration::from_millis(1);
     loop {
         match if exclusive { file.try_lock() } else { file.try_lock_shared() } {
@@ -41,9 +80,7 @@ pub(super) fn acquire(file: &File, exclusive: bool) -> Result<()> {
                 format!("in use by {by}, mounted at {}; unmount it first", mount.point.display());
             return Err(Error::refused(Errno::EBUSY, reason));
         }
-        if holder.is_some_and(is_closing) {
-            deadline = Instant::now() + PATIENCE;
-        } else if Instant::now() > deadline {
+        if !wait.goes_on(holder) {
             return Err(Error::refused(
                 Errno::EBUSY,
                 format!("in use by {by}; try again once that has ended"),
@@ -66,14 +103,16 @@ fn explain_failure(error: std::io::Error) -> Error {
 
 /// Waits, after an unmount, until the daemon has ended. That needs neither a lock nor the image's name.
 pub(crate) fn await_daemon(pid: u32) -> Result<()> {
-    let mut deadline = Instant::now() + PATIENCE;
+    let mut wait = Wait::start();
     while is_running(pid) {
-        if is_closing(pid) {
-            deadline = Instant::now() + PATIENCE;
-        } else if Instant::now() > deadline {
-            let reason = format!(
-                "process {pid} still serves it at another mount point or in another namespace; unmount it there"
-            );
+        if !wait.goes_on(Some(pid)) {
+            let reason = if is_closing(pid) {
+                format!("process {pid} is still closing it; do not move it until that has ended")
+            } else {
+                format!(
+                    "process {pid} still serves it at another mount point or in another namespace; unmount it there"
+                )
+            };
             return Err(Error::refused(Errno::EBUSY, reason));
         }
         std::thread::sleep(Duration::from_millis(1));

@@ -9,17 +9,25 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::sys::statfs::statfs;
 
+/// The kernel answers for a dead mount at once.
+const LONGEST_ANSWER: std::time::Duration = std::time::Duration::from_secs(2);
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct MountEntry {
+    pub id: u64,
+    /// The id of the mount that this one stands on.
+    pub parent: u64,
     /// `major:minor`, which names the FUSE connection.
     pub device: String,
     /// The directory of the volume that is shown: `/`, but for a bind mount.
-    top: PathBuf,
+    pub top: PathBuf,
     pub point: PathBuf,
     /// The flags of this mount point, such as `ro` and `noatime`.
     pub flags: Vec<String>,
     pub fs_type: String,
     pub source: PathBuf,
+    /// The options of the file system, such as `user_id=0`.
+    pub options: Vec<String>,
 }
 
 impl MountEntry {
@@ -39,18 +47,38 @@ impl MountEntry {
         self.top == Path::new("/") && mount_at(&self.point).as_ref() == Some(self)
     }
 
-    /// Whether the daemon behind this mount has gone.
+    /// The user and group who mounted.
+    pub fn owner(&self) -> Option<(u32, u32)> {
+        let id =
+            |name| self.options.iter().find_map(|option| option.strip_prefix(name)?.parse().ok());
+        id("user_id=").zip(id("group_id="))
+    }
+
+    /// Whether the daemon behind this mount has gone. One that is stopped or slow has not.
     pub fn is_dead(&self) -> bool {
-        matches!(statfs(&self.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+        self.is_alive() == Some(false)
+    }
+
+    /// `None` if the daemon gives no answer, which leaves a thread waiting for one.
+    pub fn is_alive(&self) -> Option<bool> {
+        let ask =
+            |point: &Path| !matches!(statfs(point), Err(Errno::ENOTCONN | Errno::ECONNABORTED));
+        let (point, (answer, answered)) = (self.point.clone(), std::sync::mpsc::channel());
+        match std::thread::Builder::new().spawn(move || answer.send(ask(&point))) {
+            Ok(asker) => answered.recv_timeout(LONGEST_ANSWER).inspect(|_| drop(asker.join())).ok(),
+            Err(_) => Some(ask(&self.point)),
+        }
     }
 }
 
-fn all() -> Vec<MountEntry> {
-    fs::read("/proc/self/mountinfo")
-        .unwrap_or_default()
-        .split(|byte| *byte == b'\n')
-        .filter_map(parse)
-        .collect()
+pub(crate) fn all() -> Vec<MountEntry> {
+    of_process("self").unwrap_or_default()
+}
+
+/// The mounts that a process or thread can see.
+pub(crate) fn of_process(pid: impl std::fmt::Display) -> Option<Vec<MountEntry>> {
+    let table = fs::read(format!("/proc/{pid}/mountinfo")).ok()?;
+    Some(table.split(|byte| *byte == b'\n').filter_map(parse).collect())
 }
 
 /// The satchel mount on top at `point`, which must be absolute and free of symlinks.
@@ -82,12 +110,15 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
     let text =
         |index: usize| fields.get(index).map(|field| String::from_utf8_lossy(field).into_owned());
     Some(MountEntry {
+        id: text(0)?.parse().ok()?,
+        parent: text(1)?.parse().ok()?,
         device: text(2)?,
         top: unescape(fields.get(3)?),
         point: unescape(fields.get(4)?),
         flags: text(5)?.split(',').map(str::to_owned).collect(),
         fs_type: text(dash + 1)?,
         source: unescape(fields.get(dash + 2)?),
+        options: text(dash + 3)?.split(',').map(str::to_owned).collect(),
     })
 }
 

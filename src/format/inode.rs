@@ -225,6 +225,11 @@ impl Inode {
         self.flags.intersects(InodeFlags::PROTECTED)
     }
 
+    /// Whether it is the directory of snapshots or lies below that.
+    pub fn is_in_snapshots(&self) -> bool {
+        self.flags.intersects(InodeFlags::FROZEN | InodeFlags::SNAPSHOTS)
+    }
+
     /// What `stat` shows as the size.
     pub fn apparent_size(&self) -> u64 {
         if self.is_dir() { self.blocks.clamp(1, 1 << 50) * BLOCK_BYTES } else { self.size }

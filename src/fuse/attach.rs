@@ -65,6 +65,11 @@ impl MountPoint {
             ),
             _ => error.into(),
         })?;
+        if mount_table::mount_at(&dir).is_some_and(|mount| mount.is_alive().is_none()) {
+            let reason =
+                "the daemon of the mount that is here does not answer; resume it or end it";
+            return Err(Error::refused(Errno::EBUSY, reason));
+        }
         while detach_if_dead(&dir)? {}
         if !dir.metadata()?.is_dir() {
             return Err(Error::refused(
@@ -81,11 +86,10 @@ impl MountPoint {
             MountPoint::Directory(dir) => dir,
             MountPoint::Descriptor(fd) => return adopt_connection(*fd),
         };
-        let shared = if options.allow_other {
-            "default_permissions,allow_other"
-        } else {
-            "default_permissions"
-        };
+        let mut shared = vec!["default_permissions"];
+        shared.extend(options.allow_other.then_some("allow_other"));
+        shared.extend(options.contexts.iter().map(String::as_str));
+        let shared = shared.join(",");
         let device = File::options().read(true).write(true).open(FUSE_DEVICE);
         match &device {
             Ok(device) => {
@@ -99,6 +103,10 @@ impl MountPoint {
                 match mount(Some(source), dir, Some(fs_type), options.flags, Some(data.as_str())) {
                     Ok(()) => return Ok(device.try_clone()?.into()),
                     Err(Errno::EPERM) => {}
+                    Err(Errno::EINVAL) if !options.contexts.is_empty() => {
+                        let reason = "the kernel refused the SELinux context; correct it, or leave it out where SELinux is off";
+                        return Err(Error::refused(Errno::EINVAL, reason));
+                    }
                     Err(errno) => {
                         return Err(Error::refused(
                             errno,
@@ -116,7 +124,8 @@ impl MountPoint {
                 ));
             }
         }
-        let mut words: Vec<&str> = options.flag_words().chain([shared]).collect();
+        let mut words: Vec<&str> = options.flag_words().collect();
+        words.push(&shared);
         words.extend(options.subtype.then_some("subtype=satchel"));
         attach_with_helper(dir, source, &words.join(",")).map_err(|error| match device {
             Err(_) if !error.is(Errno::ENOENT) => Error::refused(

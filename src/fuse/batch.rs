@@ -5,11 +5,13 @@
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use fuser::ReplyWrite;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+use super::data::Write;
 use super::server::Server;
 use crate::format::InodeNo;
 
@@ -21,7 +23,7 @@ pub(super) const LONGEST_BATCHED: usize = 16 << 10;
 pub(super) struct Batches(Mutex<FxHashMap<InodeNo, Vec<Waiting>>>);
 
 struct Waiting {
-    offset: u64,
+    write: Write,
     data: Vec<u8>,
     reply: ReplyWrite,
 }
@@ -37,36 +39,27 @@ impl Batches {
 }
 
 impl Server {
-    pub fn write_in_batch(
-        self: &Arc<Self>,
-        file: InodeNo,
-        offset: u64,
-        data: &[u8],
-        reply: ReplyWrite,
-    ) {
+    pub fn write_in_batch(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
+        let Write { file, stamping, .. } = write;
         match self.batches.0.lock().entry(file) {
             Entry::Occupied(mut waiting) => {
-                return waiting.get_mut().push(Waiting { offset, data: data.to_vec(), reply });
+                return waiting.get_mut().push(Waiting { write, data: data.to_vec(), reply });
             }
             Entry::Vacant(idle) => _ = idle.insert(Vec::new()),
         }
-        self.write_cached(file, offset, data, reply);
+        self.write_cached(write, data, reply);
         while let Some(batch) = self.batches.take(file) {
             let mut pieces: Vec<_> =
-                batch.iter().map(|write| (write.offset, &write.data[..])).collect();
+                batch.iter().map(|waiting| (waiting.write.offset, &waiting.data[..])).collect();
             let is_written = pieces.len() > 1
-                && self
-                    .change(|| self.volume.write_scattered(file, &mut pieces, self.stamping()))
-                    .unwrap_or(false);
-            if is_written {
-                self.guard.note_written(file);
-            }
-            for Waiting { offset, data, reply } in batch {
-                // Alone, each write gets its own verdict.
+                && self.volume.write_scattered(file, &mut pieces, stamping).unwrap_or(false);
+            for Waiting { write, data, reply } in batch {
                 if is_written {
-                    reply.written(data.len() as u32)
+                    self.reply_written(write, data.len(), Ok(()), reply);
+                    self.dirty_pages.ended.fetch_add(data.len() as u64, SeqCst);
                 } else {
-                    self.write_cached(file, offset, &data, reply)
+                    // Alone, each write gets its own verdict.
+                    self.write_cached(write, &data, reply);
                 }
             }
         }

@@ -64,6 +64,11 @@ impl Caller {
         self.credentials().can(capability)
     }
 
+    /// Whether this is root or the user who mounted, either of whom can do anything to the image.
+    pub fn owns_mount(self) -> bool {
+        self.uid == 0 || self.uid == nix::unistd::geteuid().as_raw()
+    }
+
     /// Whether a setgid bit for `gid` may survive what this caller does.
     pub fn may_keep_setgid(self, gid: u32) -> bool {
         self.gid == gid || {

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use fuser::{FileAttr, FileType, Generation, ReplyEmpty, ReplyEntry, ReplyXattr};
+use fuser::{FileAttr, FileType, Generation, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr};
 
 use super::server::Server;
 use crate::error::{Error, Result};
 use crate::format::{BLOCK_SIZE, FileKind, Inode, Timestamp};
-use crate::volume::Pinned;
 
 /// Only this daemon changes the image, and it tells the kernel of what the kernel did not ask for.
 pub(super) const TTL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -79,10 +78,24 @@ impl Server {
         Generation(if inode.number == self.root { 0 } else { inode.generation.into() })
     }
 
-    /// The pin passes to the kernel, which gives it back with FORGET.
-    pub fn reply_entry(&self, reply: ReplyEntry, outcome: Result<Pinned<'_>>) {
-        match outcome.map(Pinned::keep) {
-            Ok(inode) => reply.entry(&TTL, &self.attr(&inode), self.generation(&inode)),
+    /// How long the kernel may keep an inode's attributes.
+    pub fn ttl(&self, inode: &Inode) -> Duration {
+        if self.open_files.may_hide_data(inode) { Duration::ZERO } else { TTL }
+    }
+
+    /// The inode must be lent to the kernel, which gives it back with FORGET.
+    pub fn reply_entry(&self, reply: ReplyEntry, outcome: Result<Inode>) {
+        match outcome {
+            Ok(inode) => {
+                reply.entry(&self.ttl(&inode), &self.attr(&inode), self.generation(&inode))
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    pub fn reply_attr(&self, reply: ReplyAttr, outcome: Result<Inode>) {
+        match outcome {
+            Ok(inode) => reply.attr(&self.ttl(&inode), &self.attr(&inode)),
             Err(error) => reply.error(errno(error)),
         }
     }

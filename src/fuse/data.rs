@@ -2,8 +2,9 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use fuser::{ReplyData, ReplyEmpty, ReplyWrite, WriteFlags};
+use fuser::{OpenFlags, ReplyData, ReplyEmpty, ReplyLseek, ReplyWrite, WriteFlags};
 use nix::errno::Errno;
 
 use super::batch::LONGEST_BATCHED;
@@ -18,12 +19,27 @@ thread_local! {
     static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
+/// A WRITE, less its bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Write {
+    pub file: InodeNo,
+    pub offset: u64,
+    pub stamping: Stamping,
+    /// It brings pages from the kernel's cache, whose writer has long gone on.
+    pub is_cached: bool,
+}
+
 impl Server {
-    pub fn read(&self, file: InodeNo, offset: u64, len: u32, reply: ReplyData) {
+    pub fn read(&self, file: InodeNo, offset: u64, len: u32, open: OpenFlags, reply: ReplyData) {
         SCRATCH.with_borrow_mut(|scratch| {
             match self.volume.read(file, offset, len as usize, scratch) {
                 Ok((inode, bytes)) => {
-                    self.note_access(&inode);
+                    if self.open_files.note_read(&inode) {
+                        self.drop_cached_attributes(file);
+                    }
+                    if open.0 & libc::O_NOATIME == 0 {
+                        self.note_access(&inode);
+                    }
                     reply.data(bytes);
                 }
                 Err(error) => reply.error(errno(error)),
@@ -32,7 +48,7 @@ impl Server {
     }
 
     pub fn stamping(&self) -> Stamping {
-        if self.kernel().caches_writes { Stamping::NONE } else { Stamping::TIMES }
+        if self.kernel().caches_writes { Stamping::CACHED } else { Stamping::TIMES }
     }
 
     pub fn write(
@@ -44,51 +60,56 @@ impl Server {
         flags: WriteFlags,
         reply: ReplyWrite,
     ) {
-        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+        let is_cached = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let mut write = Write { file, offset, stamping: self.stamping(), is_cached };
+        if is_cached {
+            self.dirty_pages.begun.fetch_add(data.len() as u64, SeqCst);
             return match data.len() {
-                ..=LONGEST_BATCHED => self.write_in_batch(file, offset, data, reply),
-                _ => self.write_cached(file, offset, data, reply),
+                ..=LONGEST_BATCHED => self.write_in_batch(write, data, reply),
+                _ => self.write_cached(write, data, reply),
             };
         }
-        let written = self.change(|| {
-            let mut stamping = self.stamping();
-            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                stamping.clear_permissions = caller.privileges_to_clear(&self.volume.inode(file)?);
+        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+            match self.volume.inode(file) {
+                Ok(inode) => write.stamping.clear_permissions = caller.privileges_to_clear(&inode),
+                Err(error) => return reply.error(errno(error)),
             }
-            self.volume.write(file, offset, data, stamping).map(|()| stamping.clear_permissions)
-        });
-        match written {
-            Ok(cleared) => {
-                self.guard.note_written(file);
-                if cleared != 0 {
-                    self.drop_cached_attributes(file);
-                }
-                reply.written(data.len() as u32);
+        }
+        self.write_through(write, data, reply);
+    }
+
+    pub fn write_cached(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
+        self.write_through(write, data, reply);
+        self.dirty_pages.ended.fetch_add(data.len() as u64, SeqCst);
+    }
+
+    fn write_through(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
+        match self.volume.write_counted(write.file, write.offset, data, write.stamping) {
+            (done, Err(error)) if error.is_full() => {
+                let rest = data[done..].to_vec();
+                self.in_pool(move |server| {
+                    server.await_freed_space();
+                    let Write { file, offset, stamping, .. } = write;
+                    let (more, outcome) =
+                        server.volume.write_what_fits(file, offset + done as u64, &rest, stamping);
+                    server.reply_written(write, done + more, outcome, reply);
+                });
             }
-            Err(error) => reply.error(errno(error)),
+            (done, outcome) => self.reply_written(write, done, outcome, reply),
         }
     }
 
-    /// Writes pages from the kernel's cache, whose writer has long gone on.
-    pub fn write_cached(
-        self: &Arc<Self>,
-        file: InodeNo,
-        offset: u64,
-        data: &[u8],
-        reply: ReplyWrite,
-    ) {
-        match self.change(|| self.volume.write(file, offset, data, self.stamping())) {
-            Ok(()) => {
-                self.guard.note_written(file);
-                reply.written(data.len() as u32);
-            }
-            Err(error) => {
-                self.guard.note_refused(file, data.len(), error.errno());
-                reply.error(errno(error));
-                // The kernel would go on showing the bytes that were refused.
-                let len = data.len() as u64;
-                self.errand(move |server| server.drop_cached_data(file, offset, Some(len)));
-            }
+    /// A write that failed after a start is a short one, so that the kernel learns the new size. It
+    /// takes no notice of a short count for cached pages.
+    pub fn reply_written(&self, write: Write, done: usize, outcome: Result<()>, reply: ReplyWrite) {
+        let is_short = done > 0 && !write.is_cached;
+        let outcome = self.finish_change(if is_short { Ok(()) } else { outcome });
+        if write.stamping.clear_permissions != 0 || write.is_cached && write.stamping.times {
+            self.drop_cached_attributes(write.file);
+        }
+        match outcome {
+            Ok(()) => reply.written(done as u32),
+            Err(error) => reply.error(errno(error)),
         }
     }
 
@@ -100,7 +121,7 @@ impl Server {
             };
             reply_empty(reply, flushed);
         };
-        if self.pacer.may_block() { flush(self) } else { self.errand(flush) }
+        if self.affinity.may_block() { flush(self) } else { self.in_pool(flush) }
     }
 
     pub fn fallocate(
@@ -146,34 +167,51 @@ impl Server {
         let bits = caller.privileges_to_clear(&self.volume.inode(file)?);
         let clears = bits != 0 && !caller.can(Credentials::FSETID);
         let clear_permissions = if clears { bits } else { 0 };
-        let outcome = self.change(|| change(Stamping { clear_permissions, ..self.stamping() }));
+        let outcome = change(Stamping { clear_permissions, ..self.stamping() });
         if clears {
             self.drop_cached_attributes(file);
         }
         outcome
     }
 
-    /// SEEK_DATA and SEEK_HOLE. The kernel may hold data for what looks like a hole from here, so it
-    /// is made to send that first. Only for errands.
-    pub fn seek(&self, file: InodeNo, offset: u64, wants_data: bool) -> Result<u64> {
-        let mut hole = offset;
-        loop {
-            hole = if wants_data { offset } else { self.volume.next_hole(file, hole)? };
-            let next_data = self.volume.next_data(file, hole)?;
-            if next_data != Some(hole) && !self.options.is_read_only() {
-                self.drop_cached_data(file, hole, next_data.map(|end| end - hole));
-            }
-            let next_data = self.volume.next_data(file, hole)?;
-            if wants_data {
-                return Ok(next_data.ok_or(Errno::ENXIO)?);
-            }
-            if next_data != Some(hole) {
-                return if offset < self.volume.inode(file)?.size {
-                    Ok(hole)
-                } else {
-                    Err(Errno::ENXIO.into())
-                };
-            }
+    /// SEEK_DATA and SEEK_HOLE. The kernel may hold data for what looks like a hole from here.
+    pub fn seek(self: &Arc<Self>, file: InodeNo, offset: u64, wants_data: bool, reply: ReplyLseek) {
+        let answer = move |found: Result<u64>| match found {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(errno(error)),
+        };
+        let may_be_dirty = self.open_files.may_have_dirty_pages(file);
+        let (stored, dense) =
+            (self.seek_stored(file, offset, wants_data), self.seek_dense(file, offset, wants_data));
+        let is_beyond_doubt = matches!((&stored, dense), (Ok(stored), Ok(dense)) if *stored == dense)
+            && (wants_data || !self.kernel().caches_writes);
+        if !may_be_dirty || is_beyond_doubt {
+            return answer(stored);
         }
+        self.in_pool(move |server| {
+            answer(if server.collect_through_mount() {
+                server.seek_stored(file, offset, wants_data)
+            } else if server.kernel().caches_writes {
+                // Only the kernel knows the size. From now on it calls all of a file data.
+                Err(Errno::ENOSYS.into())
+            } else {
+                server.seek_dense(file, offset, wants_data)
+            })
+        });
+    }
+
+    fn seek_stored(&self, file: InodeNo, offset: u64, wants_data: bool) -> Result<u64> {
+        self.seek_dense(file, offset, wants_data)?;
+        if wants_data {
+            Ok(self.volume.next_data(file, offset)?.ok_or(Errno::ENXIO)?)
+        } else {
+            self.volume.next_hole(file, offset)
+        }
+    }
+
+    /// The answer if the file had no holes.
+    fn seek_dense(&self, file: InodeNo, offset: u64, wants_data: bool) -> Result<u64> {
+        let size = Some(self.volume.inode(file)?.size).filter(|size| offset < *size);
+        Ok(size.map(|size| if wants_data { offset } else { size }).ok_or(Errno::ENXIO)?)
     }
 }

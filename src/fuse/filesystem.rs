@@ -10,46 +10,33 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::caller::Caller;
-use super::convert::{TTL, errno, reply_empty, reply_xattr};
+use super::convert::{errno, reply_empty, reply_xattr};
+use super::names::{Name, Wanted};
+use super::open_files::PLAIN;
 use super::requests::Kind;
 use super::server::Server;
 use super::{control, ioctl};
-use crate::error::Result;
-use crate::format::{BLOCK_SIZE, FileKind, MAX_NAME_LEN, Timestamp};
-use crate::volume::{self, AttrChange, NewInode, Pinned, RenameMode};
-
-const NO_HANDLE: FileHandle = FileHandle(0);
+use crate::format::{BLOCK_SIZE, MAX_NAME_LEN, Timestamp};
+use crate::volume::{self, AttrChange, Pinned, RenameMode};
 
 pub(super) struct Dispatcher(pub Arc<Server>);
 
 impl Server {
-    fn make(
-        &self,
-        request: &Request,
-        dir: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
-        rdev: u32,
-    ) -> Result<Pinned<'_>> {
-        let (dir, kind) =
-            (self.inode_of(dir), FileKind::from_mode(mode).ok_or(nix::errno::Errno::EINVAL)?);
-        let new = NewInode { rdev, ..self.new_inode(Caller::of(request), dir, kind, mode, umask)? };
-        self.change(|| self.volume.create(dir, name.as_bytes(), new))
+    fn name(&self, dir: INodeNo, name: &OsStr) -> Name {
+        Name { dir: self.inode_of(dir), name: name.as_bytes().to_vec() }
     }
 
-    fn reply_created(&self, reply: ReplyCreate, outcome: Result<Pinned<'_>>) {
-        match outcome.map(Pinned::keep) {
-            Ok(file) => reply.created(
-                &TTL,
-                &self.attr(&file),
-                self.generation(&file),
-                NO_HANDLE,
-                FopenFlags::FOPEN_KEEP_CACHE,
-            ),
-            Err(error) => reply.error(errno(error)),
-        }
+    fn reply_statfs(&self, reply: ReplyStatfs) {
+        let usage = self.volume.usage();
+        let (free, free_inodes, size) =
+            (usage.available_blocks, usage.available_inodes, BLOCK_SIZE as u32);
+        let (blocks, inodes) = (usage.used_blocks + free, usage.used_inodes + free_inodes);
+        reply.statfs(blocks, free, free, inodes, free_inodes, size, MAX_NAME_LEN as u32, size);
     }
+}
+
+fn wanted(request: &Request, kind: u32, mode: u32, umask: u32) -> Wanted {
+    Wanted { caller: Caller::of(request), mode: kind | mode & 0o7777, umask, rdev: 0 }
 }
 
 fn owner(Owner { uid, gid }: Owner) -> volume::Owner {
@@ -68,24 +55,18 @@ impl Filesystem for Dispatcher {
 
     fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let fs = self.turn(request, Kind::Lookup);
-        match fs.volume.lookup(fs.inode_of(dir), name.as_bytes()).transpose() {
-            Some(found) => fs.reply_entry(reply, found),
-            // Unlike ENOENT, the kernel remembers this.
-            None => reply.entry(&TTL, &fs.blank_attr(FileKind::File), Generation(0)),
-        }
+        fs.lookup(fs.inode_of(dir), name.as_bytes(), reply);
     }
 
     fn forget(&self, request: &Request, node: INodeNo, count: u64) {
         let fs = self.turn(request, Kind::Forget);
-        fs.forget(fs.inode_of(node), count);
+        let inode = fs.inode_of(node);
+        fs.free_if_unused(inode, fs.volume.take_back(inode, count));
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let fs = self.turn(request, Kind::Getattr);
-        match fs.volume.inode(fs.inode_of(node)) {
-            Ok(inode) => reply.attr(&TTL, &fs.attr(&inode)),
-            Err(error) => reply.error(errno(error)),
-        }
+        fs.with_attributes(fs.inode_of(node), |fs, found| fs.reply_attr(reply, found));
     }
 
     fn statx(
@@ -98,13 +79,13 @@ impl Filesystem for Dispatcher {
         reply: ReplyStatx,
     ) {
         let fs = self.turn(request, Kind::Statx);
-        match fs.volume.inode(fs.inode_of(node)) {
+        fs.with_attributes(fs.inode_of(node), |fs, found| match found {
             Ok(inode) => reply.statx(
-                &TTL,
+                &fs.ttl(&inode),
                 &StatxAttr { btime: Some(inode.btime.into()), ..fs.attr(&inode).into() },
             ),
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     fn setattr(
@@ -144,9 +125,13 @@ impl Filesystem for Dispatcher {
             ctime,
             clear_permissions: 0,
         };
-        match fs.set_attributes(Caller::of(request), fs.inode_of(node), change, kill_privileges) {
-            Ok(inode) => reply.attr(&TTL, &fs.attr(&inode)),
-            Err(error) => reply.error(errno(error)),
+        let (caller, inode) = (Caller::of(request), fs.inode_of(node));
+        let set = move |fs: &Server| fs.set_attributes(caller, inode, change, kill_privileges);
+        let answer = |fs: &Server, outcome| fs.reply_attr(reply, outcome);
+        if size.is_some() && !fs.is_small(inode) {
+            fs.long_change(set, answer)
+        } else {
+            fs.change(set, answer)
         }
     }
 
@@ -173,7 +158,8 @@ impl Filesystem for Dispatcher {
         reply: ReplyEntry,
     ) {
         let fs = self.turn(request, Kind::Mknod);
-        fs.reply_entry(reply, fs.make(request, dir, name, mode, umask, rdev));
+        let wanted = Wanted { rdev, ..wanted(request, mode & libc::S_IFMT, mode, umask) };
+        fs.make_node(fs.name(dir, name), wanted, reply);
     }
 
     fn mkdir(
@@ -187,7 +173,7 @@ impl Filesystem for Dispatcher {
         reply: ReplyEntry,
     ) {
         let fs = self.turn(request, Kind::Mkdir);
-        fs.reply_entry(reply, fs.make(request, dir, name, libc::S_IFDIR | mode & 0o7777, umask, 0));
+        fs.make_node(fs.name(dir, name), wanted(request, libc::S_IFDIR, mode, umask), reply);
     }
 
     fn create(
@@ -197,19 +183,17 @@ impl Filesystem for Dispatcher {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         _: Owner,
         reply: ReplyCreate,
     ) {
         let fs = self.turn(request, Kind::Create);
-        if !fs.kernel().sends_open {
-            // The kernel then uses MKNOD, which no RELEASE follows.
-            return reply.error(Errno::ENOSYS);
-        }
-        fs.reply_created(
+        fs.create(
+            fs.name(dir, name),
+            wanted(request, libc::S_IFREG, mode, umask),
+            OpenFlags(flags),
             reply,
-            fs.make(request, dir, name, libc::S_IFREG | mode & 0o7777, umask, 0),
         );
     }
 
@@ -219,16 +203,17 @@ impl Filesystem for Dispatcher {
         dir: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         _: Owner,
         reply: ReplyCreate,
     ) {
         let fs = self.turn(request, Kind::Tmpfile);
-        let new = fs.new_inode(Caller::of(request), fs.inode_of(dir), FileKind::File, mode, umask);
-        fs.reply_created(
+        fs.create_unnamed(
+            fs.inode_of(dir),
+            wanted(request, libc::S_IFREG, mode, umask),
+            OpenFlags(flags),
             reply,
-            new.and_then(|new| fs.change(|| fs.volume.create_unnamed(fs.inode_of(dir), new))),
         );
     }
 
@@ -242,11 +227,8 @@ impl Filesystem for Dispatcher {
         reply: ReplyEntry,
     ) {
         let fs = self.turn(request, Kind::Symlink);
-        let new = NewInode::symlink(target.as_os_str().as_bytes(), owner(ids));
-        fs.reply_entry(
-            reply,
-            fs.change(|| fs.volume.create(fs.inode_of(dir), name.as_bytes(), new)),
-        );
+        let target = target.as_os_str().as_bytes().to_vec();
+        fs.make_symlink(Caller::of(request), fs.name(dir, name), target, owner(ids), reply);
     }
 
     fn link(
@@ -258,20 +240,24 @@ impl Filesystem for Dispatcher {
         reply: ReplyEntry,
     ) {
         let fs = self.turn(request, Kind::Link);
-        fs.reply_entry(
-            reply,
-            fs.change(|| fs.volume.link(fs.inode_of(node), fs.inode_of(dir), name.as_bytes())),
+        let (file, at) = (fs.inode_of(node), fs.name(dir, name));
+        fs.change(
+            move |fs| fs.volume.link(file, at.dir, &at.name).map(Pinned::lend),
+            |fs, linked| fs.reply_entry(reply, linked),
         );
     }
 
     fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let fs = self.turn(request, Kind::Unlink);
-        reply_empty(reply, fs.change(|| fs.volume.unlink(fs.inode_of(dir), name.as_bytes())));
+        reply_empty(reply, fs.finish_change(fs.volume.unlink(fs.inode_of(dir), name.as_bytes())));
     }
 
     fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let fs = self.turn(request, Kind::Rmdir);
-        reply_empty(reply, fs.change(|| fs.volume.remove_dir(fs.inode_of(dir), name.as_bytes())));
+        reply_empty(
+            reply,
+            fs.finish_change(fs.volume.remove_dir(fs.inode_of(dir), name.as_bytes())),
+        );
     }
 
     fn rename(
@@ -292,22 +278,21 @@ impl Filesystem for Dispatcher {
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (from, to) =
-            ((fs.inode_of(dir), name.as_bytes()), (fs.inode_of(new_dir), new_name.as_bytes()));
-        reply_empty(reply, fs.change(|| fs.volume.rename(from, to, mode, whiteout.map(owner))));
+        fs.rename(
+            [fs.name(dir, name), fs.name(new_dir, new_name)],
+            mode,
+            whiteout.map(owner),
+            reply,
+        );
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let fs = self.turn(request, Kind::Open);
-        let allowed = match flags.acc_mode() {
-            _ if !fs.kernel().sends_open => return reply.error(Errno::ENOSYS),
-            OpenAccMode::O_RDONLY => Ok(()),
-            _ => fs.volume.inode(fs.inode_of(node)).and_then(|file| {
-                fs.volume.ensure_openable_for_writing(&file, flags.0 & libc::O_APPEND != 0)
-            }),
-        };
-        match allowed {
-            Ok(()) => reply.opened(NO_HANDLE, fs.caching(FopenFlags::FOPEN_KEEP_CACHE)),
+        if !fs.kernel().sends_open {
+            return reply.error(Errno::ENOSYS);
+        }
+        match fs.open(fs.inode_of(node), flags) {
+            Ok((handle, caching)) => reply.opened(handle, caching),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -319,12 +304,12 @@ impl Filesystem for Dispatcher {
         _: FileHandle,
         offset: u64,
         len: u32,
-        _: OpenFlags,
+        open: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let fs = self.turn_moving(request, Kind::Read, len as usize);
-        fs.read(fs.inode_of(node), offset, len, reply);
+        fs.read(fs.inode_of(node), offset, len, open, reply);
     }
 
     fn write(
@@ -351,14 +336,15 @@ impl Filesystem for Dispatcher {
     fn release(
         &self,
         request: &Request,
-        _: INodeNo,
-        _: FileHandle,
+        node: INodeNo,
+        handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _fs = self.turn(request, Kind::Release);
+        let fs = self.turn(request, Kind::Release);
+        fs.release(fs.inode_of(node), handle);
         reply.ok();
     }
 
@@ -369,8 +355,7 @@ impl Filesystem for Dispatcher {
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let fs = self.turn(request, Kind::Opendir);
         if fs.kernel().sends_opendir {
-            let cached = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
-            reply.opened(NO_HANDLE, fs.caching(cached))
+            reply.opened(PLAIN, fs.listing_cache())
         } else {
             reply.error(Errno::ENOSYS)
         }
@@ -406,20 +391,13 @@ impl Filesystem for Dispatcher {
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         let fs = self.turn(request, Kind::Statfs);
-        fs.await_freed_space();
-        let usage = fs.volume.usage();
-        let (free, free_inodes, size) =
-            (usage.available_blocks, usage.available_inodes, BLOCK_SIZE as u32);
-        reply.statfs(
-            usage.used_blocks + free,
-            free,
-            free,
-            usage.used_inodes + free_inodes,
-            free_inodes,
-            size,
-            MAX_NAME_LEN as u32,
-            size,
-        );
+        if !fs.volume.has_orphans() {
+            return fs.reply_statfs(reply);
+        }
+        fs.in_pool(|fs| {
+            fs.await_freed_space();
+            fs.reply_statfs(reply);
+        });
     }
 
     fn setxattr(
@@ -434,10 +412,14 @@ impl Filesystem for Dispatcher {
     ) {
         let fs = self.turn(request, Kind::Setxattr);
         let (caller, inode) = (Caller::of(request), fs.inode_of(node));
-        match control_name(name) {
-            Some(name) => reply_empty(reply, fs.jobs.accept(caller, inode, name, value)),
-            None => reply_empty(reply, fs.set_xattr(caller, inode, name.as_bytes(), value, flags)),
+        if let Some(name) = control_name(name) {
+            return reply_empty(reply, fs.accept_job(caller, inode, name, value));
         }
+        let (name, value) = (name.as_bytes().to_vec(), value.to_vec());
+        fs.change(
+            move |fs| fs.set_xattr(caller, inode, &name, &value, flags),
+            |_, set| reply_empty(reply, set),
+        );
     }
 
     fn getxattr(
@@ -451,13 +433,13 @@ impl Filesystem for Dispatcher {
         let fs = self.turn(request, Kind::Getxattr);
         let (caller, inode) = (Caller::of(request), fs.inode_of(node));
         match control_name(name).map(str::to_owned) {
-            Some(name) => fs.errand(move |server| {
+            Some(name) => fs.in_pool(move |server| {
                 let answer = server
                     .answer_remount(caller, &name)
                     .unwrap_or_else(|| server.answer(caller, inode, &name, room));
                 reply_xattr(reply, room, answer)
             }),
-            None => reply_xattr(reply, room, fs.xattr(caller, inode, name.as_bytes(), room)),
+            None => reply_xattr(reply, room, fs.xattr(inode, name.as_bytes())),
         }
     }
 
@@ -470,7 +452,11 @@ impl Filesystem for Dispatcher {
         let fs = self.turn(request, Kind::Removexattr);
         reply_empty(
             reply,
-            fs.remove_xattr(Caller::of(request), fs.inode_of(node), name.as_bytes()),
+            fs.finish_change(fs.remove_xattr(
+                Caller::of(request),
+                fs.inode_of(node),
+                name.as_bytes(),
+            )),
         );
     }
 
@@ -490,7 +476,7 @@ impl Filesystem for Dispatcher {
             return reply.error(Errno::ENOTTY);
         }
         let (caller, inode, input) = (Caller::of(request), fs.inode_of(node), input.to_vec());
-        fs.errand(move |server| match server.ioctl(caller, inode, command, &input) {
+        fs.in_pool(move |server| match server.ioctl(caller, inode, command, &input) {
             Ok(output) => reply.ioctl(0, &output[..output.len().min(room as usize)]),
             Err(error) => reply.error(errno(error)),
         });
@@ -507,7 +493,11 @@ impl Filesystem for Dispatcher {
         reply: ReplyEmpty,
     ) {
         let fs = self.turn(request, Kind::Fallocate);
-        reply_empty(reply, fs.fallocate(Caller::of(request), fs.inode_of(node), offset, len, mode));
+        let (caller, file) = (Caller::of(request), fs.inode_of(node));
+        fs.long_change(
+            move |fs| fs.fallocate(caller, file, offset, len, mode),
+            |_, done| reply_empty(reply, done),
+        );
     }
 
     fn lseek(
@@ -520,16 +510,8 @@ impl Filesystem for Dispatcher {
         reply: ReplyLseek,
     ) {
         let fs = self.turn(request, Kind::Lseek);
-        if fs.kernel().caches_writes && !fs.kernel().awaits_writes && !fs.options.is_read_only() {
-            // Cached writes could still be on their way. The kernel then calls all of a file data.
-            return reply.error(Errno::ENOSYS);
-        }
         let Ok(offset) = offset.try_into() else { return reply.error(Errno::ENXIO) };
-        let file = fs.inode_of(node);
-        fs.errand(move |server| match server.seek(file, offset, whence == libc::SEEK_DATA) {
-            Ok(found) => reply.offset(found as i64),
-            Err(error) => reply.error(errno(error)),
-        });
+        fs.seek(fs.inode_of(node), offset, whence == libc::SEEK_DATA, reply);
     }
 
     fn copy_file_range(
@@ -547,9 +529,16 @@ impl Filesystem for Dispatcher {
     ) {
         let fs = self.turn(request, Kind::Copy);
         let (from, to) = ((fs.inode_of(from), from_offset), (fs.inode_of(to), to_offset));
-        match fs.copy(Caller::of(request), from, to, len) {
+        let caller = Caller::of(request);
+        let copy = move |fs: &Server| fs.copy(caller, from, to, len);
+        let answer = |_: &Server, copied| match copied {
             Ok(count) => reply.written(count),
             Err(error) => reply.error(errno(error)),
+        };
+        if fs.is_small(from.0) && fs.is_small(to.0) && len <= 1 << 20 {
+            fs.change(copy, answer)
+        } else {
+            fs.long_change(copy, answer)
         }
     }
 }

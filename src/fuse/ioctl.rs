@@ -1,4 +1,4 @@
-//! `chattr`, `lsattr`, `fstrim` and the label. These may wait for the kernel, so they run as errands.
+//! `chattr`, `lsattr`, `fstrim` and the label. These may wait, so they run in the blocking pool.
 // The structures are the kernel's, in this machine's byte order.
 #![allow(clippy::host_endian_bytes)]
 
@@ -95,8 +95,10 @@ impl Server {
             return Err(Errno::EPERM.into());
         }
         // What was written before the file was protected must still get in.
-        self.drop_cached_data(number, 0, None);
-        self.change(|| self.volume.set_flags(number, wanted))?;
+        if self.open_files.may_have_dirty_pages(number) {
+            self.collect_dirty_pages();
+        }
+        self.change_in_pool(|| self.volume.set_flags(number, wanted))?;
         self.drop_cached_attributes(number);
         Ok(Vec::new())
     }

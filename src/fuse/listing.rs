@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
 use fuser::{FileAttr, FileType, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 
@@ -62,6 +63,7 @@ impl Server {
     }
 
     pub fn read_dir_plus(&self, dir: InodeNo, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let may_cache = !self.changes_unannounced(dir, b"");
         let listed = self.list(dir, offset, |item, next| match item {
             Item::Dots(name, node) => reply.add(
                 node,
@@ -73,19 +75,21 @@ impl Server {
             ),
             Item::Entry(listed) => {
                 let (entry, node) = (listed.entry, self.node_of(listed.entry.inode));
-                let (attr, generation) = match listed.load() {
-                    Ok(inode) => (self.attr(&inode), self.generation(&inode)),
+                let (attr, generation, ttl) = match listed.load() {
+                    Ok(inode) => (self.attr(&inode), self.generation(&inode), self.ttl(&inode)),
                     // The kernel lists the name, but rejects these attributes and forgets the
                     // inode. So a damaged file is seen, and using it gives EIO.
                     Err(_) => (
                         FileAttr { ino: node, size: u64::MAX, ..self.blank_attr(entry.kind) },
                         Generation(0),
+                        TTL,
                     ),
                 };
+                let ttl = if may_cache { ttl } else { Duration::ZERO };
                 let is_full =
-                    reply.add(node, next, OsStr::from_bytes(entry.name), &TTL, &attr, generation);
+                    reply.add(node, next, OsStr::from_bytes(entry.name), &ttl, &attr, generation);
                 if !is_full {
-                    listed.pin();
+                    listed.lend();
                 }
                 is_full
             }

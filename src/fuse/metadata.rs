@@ -1,5 +1,7 @@
 //! The rules for attributes and xattrs that depend on who asks, or on the kernel's habits.
 
+use std::sync::Arc;
+
 use nix::errno::Errno;
 
 use super::caller::{Caller, GROUP_EXECUTE, SETGID};
@@ -45,9 +47,6 @@ impl Server {
         // The kernel asks for nothing but a loss of privileges by asking for nothing at all:
         // before a write, and for chown(-1, -1).
         let is_empty = change == AttrChange { ctime: change.ctime, ..Default::default() };
-        if let Some(errno) = self.guard.take_failure(number, caller).filter(|_| is_empty) {
-            return Err(errno.into());
-        }
         if self.kernel().leaves_privileges && kill_privileges {
             change.clear_permissions = caller.privileges_to_clear(&self.volume.inode(number)?);
         } else if self.kernel().leaves_privileges && is_empty {
@@ -57,7 +56,7 @@ impl Server {
         if change.size.is_some() && !self.kernel().caches_writes {
             change.mtime = change.mtime.or(Some(self.volume.now()));
         }
-        self.change(|| self.volume.set_attributes(number, change))
+        self.volume.set_attributes(number, change)
     }
 
     /// The setuid and setgid bits that an empty SETATTR clears. The kernel has not checked that the
@@ -78,27 +77,34 @@ impl Server {
             return if is_owner() { Ok(bits) } else { Err(Errno::EPERM.into()) };
         }
         // A privileged writer sends the same request, when there are only capabilities to drop.
-        let is_exempt =
-            self.guard.just_dropped_capabilities(number, caller) && caller.can(Credentials::FSETID);
+        let is_exempt = self
+            .dropped_capabilities
+            .lock()
+            .take_if(|last| *last == (number, caller.pid))
+            .is_some()
+            && caller.can(Credentials::FSETID);
         // Without the writeback cache `chown` sends no ctime either. Then the bits wait for the
         // request that changes the data, if there is one.
         let is_in_doubt = !self.kernel().caches_writes && !is_owner();
         Ok(if is_exempt || is_in_doubt { 0 } else { bits })
     }
 
-    pub fn xattr(
-        &self,
-        caller: Caller,
+    /// Answers GETATTR and STATX, first fetching any pages that would change `st_blocks` from 0.
+    pub fn with_attributes(
+        self: &Arc<Self>,
         number: InodeNo,
-        name: &[u8],
-        room: u32,
-    ) -> Result<Vec<u8>> {
-        if name == CAPABILITIES
-            && room == 0
-            && self.guard.wants_to_stop_writes(&self.volume.inode(number)?, caller)
-        {
-            return Ok(self.volume.xattr(number, name)?.unwrap_or_else(|| vec![0; 20]));
+        answer: impl FnOnce(&Server, Result<Inode>) + Send + 'static,
+    ) {
+        match self.volume.inode(number) {
+            Ok(file) if self.open_files.may_hide_data(&file) => self.in_pool(move |server| {
+                server.collect_through_mount();
+                answer(server, server.volume.inode(number));
+            }),
+            found => answer(self, found),
         }
+    }
+
+    pub fn xattr(&self, number: InodeNo, name: &[u8]) -> Result<Vec<u8>> {
         Ok(self.volume.xattr(number, name)?.ok_or(Errno::ENODATA)?)
     }
 
@@ -135,10 +141,10 @@ impl Server {
     }
 
     /// The kernel does not expect xattrs to change `st_blocks`, so it is told when they do.
-    fn change_xattrs(&self, number: InodeNo, change: impl FnMut() -> Result<()>) -> Result<()> {
+    fn change_xattrs(&self, number: InodeNo, change: impl FnOnce() -> Result<()>) -> Result<()> {
         let blocks = || self.volume.inode(number).map(|inode| inode.blocks).ok();
         let before = blocks();
-        self.change(change)?;
+        change()?;
         if blocks() != before {
             self.drop_cached_attributes(number);
         }
@@ -146,19 +152,10 @@ impl Server {
     }
 
     pub fn remove_xattr(&self, caller: Caller, number: InodeNo, name: &[u8]) -> Result<()> {
-        match self.change_xattrs(number, || self.volume.remove_xattr(number, name)) {
-            Err(error)
-                if name == CAPABILITIES
-                    && error.is(Errno::ENODATA)
-                    && self.guard.is_tripped(number, caller) =>
-            {
-                Ok(())
-            }
-            Ok(()) if name == CAPABILITIES => {
-                self.guard.note_dropped_capabilities(number, caller);
-                Ok(())
-            }
-            outcome => outcome,
+        self.change_xattrs(number, || self.volume.remove_xattr(number, name))?;
+        if name == CAPABILITIES {
+            *self.dropped_capabilities.lock() = Some((number, caller.pid));
         }
+        Ok(())
     }
 }

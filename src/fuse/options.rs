@@ -24,7 +24,7 @@ const FLAG_WORDS: [(&str, &str, MsFlags); 9] = [
 ];
 
 /// Words for mount(8) and systemd, and for what is always so.
-const IGNORED_WORDS: [&str; 21] = [
+const IGNORED_WORDS: [&str; 23] = [
     "",
     "defaults",
     "default_permissions",
@@ -46,6 +46,8 @@ const IGNORED_WORDS: [&str; 21] = [
     "loud",
     "acl",
     "user_xattr",
+    "checkopen",
+    "seclabel",
 ];
 
 #[derive(Clone, Debug)]
@@ -60,8 +62,8 @@ pub(crate) struct MountOptions {
     pub writeback: bool,
     pub subtype: bool,
     pub lock: bool,
-    /// Have the kernel ask at each `open`, so that opening a protected file for writing fails.
-    pub check_open: bool,
+    /// SELinux options as they were given, for the kernel.
+    pub contexts: Vec<String>,
     pub offset: u64,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
@@ -77,16 +79,25 @@ impl Default for MountOptions {
             settings: Settings::default(),
             threads: None,
             poll: true,
-            writeback: true,
+            writeback: false,
             subtype: true,
             lock: true,
-            check_open: false,
+            contexts: Vec::new(),
             offset: 0,
             uid: None,
             gid: None,
             log: None,
         }
     }
+}
+
+/// Cuts what follows one `-o` at its commas, but not within double quotes, as mount(8) does.
+pub(crate) fn split_options(list: &str) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    list.split(move |letter| {
+        is_quoted ^= letter == '"';
+        letter == ',' && !is_quoted
+    })
 }
 
 impl MountOptions {
@@ -140,15 +151,25 @@ impl MountOptions {
             Some(("log", value)) => {
                 self.log = Some(std::path::absolute(value).map_err(|_| invalid("a file name"))?)
             }
+            Some((name @ ("context" | "fscontext" | "defcontext" | "rootcontext"), value)) => {
+                let label = value
+                    .strip_prefix('"')
+                    .and_then(|rest| rest.strip_suffix('"'))
+                    .unwrap_or(value);
+                if label.is_empty() || label.contains(['"', '\\']) {
+                    return Err(invalid("an SELinux context"));
+                }
+                self.contexts.retain(|earlier| earlier.split('=').next() != Some(name));
+                self.contexts.push(option.to_owned());
+            }
             Some(("comment" | "user", _)) => {}
             _ => match option {
                 "allow_other" => self.allow_other = true,
                 "auto_unmount" => self.auto_unmount = true,
                 "nopoll" => self.poll = false,
-                "nowriteback" => self.writeback = false,
+                "writeback" | "nowriteback" => self.writeback = option == "writeback",
                 "nosubtype" => self.subtype = false,
                 "nolock" => self.lock = false,
-                "checkopen" => self.check_open = true,
                 "relatime" => self.flags.remove(ATIME_MODES),
                 _ if IGNORED_WORDS.contains(&option)
                     || option.starts_with("x-")

@@ -41,10 +41,10 @@ impl Fixed {
             ("cache", &settings.cache_bytes),
             ("threads", &options.threads),
             ("nopoll", &options.poll),
-            ("nowriteback", &options.writeback),
+            ("writeback", &options.writeback),
             ("nosubtype", &options.subtype),
             ("nolock", &options.lock),
-            ("checkopen", &options.check_open),
+            ("context", &options.contexts),
             ("offset", &options.offset),
             ("uid", &options.uid),
             ("gid", &options.gid),
@@ -117,14 +117,8 @@ pub(crate) fn share_mount(image: &Path, dir: &Path, options: &MountOptions) -> R
 
 /// Any user's mount can claim any image as its source, so only the kernel's word counts.
 fn is_whole_and_roots(mount: &MountEntry) -> bool {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
-    let is_roots = |line: &str| {
-        line.split(' ').nth(2) == Some(&mount.device)
-            && line.rsplit(' ').next().is_some_and(|options| {
-                options.starts_with("rw,") && options.contains(",user_id=0,")
-            })
-    };
-    String::from_utf8_lossy(&table).lines().any(is_roots)
+    mount.options.iter().any(|option| option == "rw")
+        && mount.owner().is_some_and(|(uid, _)| uid == 0)
         && mount.point.metadata().is_ok_and(|top| top.ino() == fuser::INodeNo::ROOT.0)
 }
 
@@ -144,7 +138,7 @@ fn not_ours() -> Error {
 }
 
 impl Server {
-    /// Answers a get of what follows the control prefix, if that is a step of a remount. Only for errands.
+    /// Answers a get of what follows the control prefix, if that is a step of a remount. Only for the pool.
     pub(super) fn answer_remount(&self, caller: Caller, name: &str) -> Option<Result<Vec<u8>>> {
         let flags = name.strip_prefix(DONE).and_then(|bits| bits.parse().ok());
         let may_remount = || caller.uid == geteuid().as_raw() || caller.can(Credentials::SYS_ADMIN);
@@ -161,7 +155,7 @@ impl Server {
     fn adopt(&self, flags: MsFlags) -> Result<()> {
         self.set_flags(flags);
         if flags.contains(MsFlags::MS_RDONLY) && !self.options.is_read_only() {
-            self.collect_cached_writes();
+            self.collect_dirty_pages();
             self.volume.sync()?;
         }
         Ok(())

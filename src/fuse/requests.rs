@@ -1,12 +1,12 @@
-//! What every request goes through: it is counted, and the pacer hears of its start and end.
+//! What every request goes through: it is counted, and its start and end are noted.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fuser::Request;
 
+use super::affinity::Demand;
 use super::filesystem::Dispatcher;
-use super::pacer::Demand;
 use super::server::Server;
 use crate::store::Counter;
 
@@ -28,6 +28,12 @@ kinds! {
     Copy Tmpfile
 }
 
+impl Kind {
+    fn frees_files(self) -> bool {
+        matches!(self, Kind::Release | Kind::Forget)
+    }
+}
+
 pub(super) struct RequestCounts([Counter; NAMES.len()]);
 
 impl Default for RequestCounts {
@@ -39,6 +45,12 @@ impl Default for RequestCounts {
 impl RequestCounts {
     pub fn add(&self, kind: Kind) {
         self.0[kind as usize].add(1);
+    }
+
+    /// How many have had, or will get, a reply.
+    pub fn answered(&self) -> u64 {
+        let others = self.0.iter().enumerate().filter(|(kind, _)| *kind != Kind::Forget as usize);
+        others.map(|(_, count)| count.get()).sum()
     }
 
     pub fn by_name(&self) -> BTreeMap<String, u64> {
@@ -59,7 +71,8 @@ impl std::ops::Deref for Turn<'_> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.0.pacer.end_request(self.1 != Kind::Forget);
+        self.0.workers.step(self.1.frees_files());
+        self.0.affinity.end_request(self.1 != Kind::Forget);
     }
 }
 
@@ -69,8 +82,9 @@ impl Dispatcher {
     }
 
     pub(super) fn turn_moving(&self, request: &Request, kind: Kind, bytes: usize) -> Turn<'_> {
+        self.0.workers.step(kind.frees_files());
         self.0.counts.add(kind);
-        self.0.pacer.begin_request(match request.pid() {
+        self.0.affinity.begin_request(match request.pid() {
             _ if bytes > BULK_BYTES => Demand::Bulk,
             0 => Demand::Background,
             pid => Demand::Small { pid },

@@ -1,5 +1,6 @@
 //! What the workers of one mount share.
 
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -8,37 +9,48 @@ use std::time::Duration;
 
 use fuser::{FopenFlags, INodeNo, InitFlags, KernelConfig, Notifier, Version};
 use nix::mount::MsFlags;
+use parking_lot::Mutex;
 
 use super::MountOptions;
+use super::affinity::Affinity;
+use super::backlog::Workers;
 use super::batch::Batches;
+use super::blocking_pool::BlockingPool;
 use super::control::Jobs;
-use super::errands::Errands;
-use super::pacer::Pacer;
+use super::dirty_pages::DirtyPages;
+use super::open_files::OpenFiles;
 use super::requests::RequestCounts;
-use super::write_guard::WriteGuard;
-use crate::error::Result;
+use crate::device::mount_table::MountEntry;
+use crate::error::{Error, Result};
 use crate::format::{Inode, InodeNo};
-use crate::store::Reader;
 use crate::volume::Volume;
 
 const LARGEST_REQUEST: u32 = 1 << 20;
 const BACKGROUND_REQUESTS: u16 = 64;
-/// How long a FORGET that the kernel has queued may take to arrive.
-const FORGET_DELAY: Duration = Duration::from_millis(3);
 /// In a stream of deletions, how long a file may wait to be freed together with others.
 const REAPING_DELAY: Duration = Duration::from_millis(8);
+/// A file with no more blocks than this is freed in about the time of any other request.
+const SMALL_FILE_BLOCKS: u64 = 64;
+const MOST_FREED_TOGETHER: usize = 32;
 
 pub(super) struct Server {
     pub volume: Volume,
     pub image: PathBuf,
     pub options: MountOptions,
     pub root: InodeNo,
-    pub pacer: Arc<Pacer>,
+    pub connection: OwnedFd,
+    /// `None` if someone else made the mount.
+    pub mount: Option<MountEntry>,
+    pub affinity: Arc<Affinity>,
     pub counts: RequestCounts,
-    pub guard: WriteGuard,
+    pub workers: Workers,
+    pub open_files: OpenFiles,
+    pub dirty_pages: DirtyPages,
     pub batches: Batches,
     pub jobs: Jobs,
-    errands: Errands,
+    /// The last file whose capabilities were removed, and the thread that asked.
+    pub dropped_capabilities: Mutex<Option<(InodeNo, u32)>>,
+    pool: BlockingPool,
     reaping_is_due: AtomicBool,
     /// The flags of mount(2), which a remount can change.
     flags: AtomicU64,
@@ -51,30 +63,39 @@ pub(super) struct Server {
 pub(super) struct Kernel {
     /// It caches writes, and so keeps the size and times of regular files itself.
     pub caches_writes: bool,
-    /// It asks at each `open`. Otherwise it is told not to, which saves a round trip for each.
+    /// It asks at each `open`. On a mount that starts read-only, it is told not to.
     pub sends_open: bool,
     pub sends_opendir: bool,
     /// `close` waits for cached writes only if we answer FLUSH.
     pub needs_flush: bool,
-    /// Writeback of a page ends only when we have replied, so waiting for it tells something.
-    pub awaits_writes: bool,
     /// We clear setuid and setgid bits, not it.
     pub leaves_privileges: bool,
 }
 
 impl Server {
-    pub fn start(volume: Volume, image: PathBuf, options: MountOptions) -> Result<Arc<Self>> {
+    pub fn start(
+        volume: Volume,
+        image: PathBuf,
+        options: MountOptions,
+        connection: OwnedFd,
+        mount: Option<MountEntry>,
+    ) -> Result<Arc<Self>> {
         Ok(Arc::new(Server {
             root: volume.root(),
             volume,
             image,
-            pacer: Pacer::start(options.poll)?,
-            errands: Errands::start()?,
+            dirty_pages: DirtyPages::start(mount.clone())?,
+            affinity: Affinity::start(options.poll, connection.try_clone()?)?,
+            pool: BlockingPool::start()?,
+            connection,
+            mount,
             reaping_is_due: false.into(),
             flags: options.flags.bits().into(),
             options,
             counts: Default::default(),
-            guard: Default::default(),
+            workers: Default::default(),
+            open_files: Default::default(),
+            dropped_capabilities: Default::default(),
             batches: Default::default(),
             jobs: Jobs::new(),
             kernel: Default::default(),
@@ -94,7 +115,8 @@ impl Server {
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_HAS_IOCTL_DIR;
-        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback);
+        let is_writable = !self.options.is_read_only();
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback && is_writable);
         let (offered, version) = (config.capabilities(), config.kernel_abi());
         let agreed = if config.add_capabilities(wanted & offered).is_ok() {
             wanted & offered
@@ -103,19 +125,13 @@ impl Server {
         };
         let _ = config.set_max_write(LARGEST_REQUEST);
         let _ = config.set_max_background(BACKGROUND_REQUESTS);
-        let has_protected_files =
-            !self.options.is_read_only() && self.volume.view().header().protected_inodes != 0;
         let _ = self.kernel.set(Kernel {
             caches_writes: agreed.contains(InitFlags::FUSE_WRITEBACK_CACHE),
-            sends_open: self.options.check_open
-                || self.notes_every_access()
-                || has_protected_files
-                || !offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),
+            sends_open: is_writable || !offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),
             sends_opendir: self.notes_every_access()
                 || !offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
-            // Linux 5.10 and 6.16.
-            needs_flush: version < Version(7, 32),
-            awaits_writes: version >= Version(7, 44),
+            // Linux 5.10.
+            needs_flush: is_writable && version < Version(7, 32),
             leaves_privileges: agreed.contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2),
         });
     }
@@ -144,99 +160,129 @@ impl Server {
         if inode == self.root { INodeNo::ROOT } else { INodeNo(inode.0) }
     }
 
-    /// Runs an operation that changes the volume.
-    pub fn change<T>(&self, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
-        let value = match operation() {
-            Err(error) if error.is_full() && self.await_freed_space() => operation()?,
-            outcome => outcome?,
-        };
-        if self.flags().intersects(MsFlags::MS_SYNCHRONOUS | MsFlags::MS_DIRSYNC) {
-            self.volume.sync()?;
+    /// Runs an operation that changes the volume, and then `answer`. If it lacks room that a deleted
+    /// file may be about to give up, it waits for that in the pool and runs again.
+    pub fn change<T>(
+        self: &Arc<Self>,
+        operation: impl Fn(&Server) -> Result<T> + Send + 'static,
+        answer: impl FnOnce(&Server, Result<T>) + Send + 'static,
+    ) {
+        match operation(self) {
+            Err(error) if self.may_gain_room(&error) => self.in_pool(move |server| {
+                server.await_freed_space();
+                answer(server, server.finish_change(operation(server)));
+            }),
+            outcome => answer(self, self.finish_change(outcome)),
         }
-        Ok(value)
     }
 
-    pub fn forget(self: &Arc<Self>, inode: InodeNo, count: u64) {
-        if !self.pacer.is_following() {
-            self.volume.unpin(inode, count);
-        } else if self.volume.unpin_lazily(inode, count) && !self.reaping_is_due.swap(true, SeqCst)
+    /// [`Server::change`] for an operation whose work has no small bound.
+    pub fn long_change<T>(
+        self: &Arc<Self>,
+        operation: impl Fn(&Server) -> Result<T> + Send + 'static,
+        answer: impl FnOnce(&Server, Result<T>) + Send + 'static,
+    ) {
+        if self.affinity.may_starve() {
+            self.in_pool(move |server| answer(server, server.change_in_pool(|| operation(server))));
+        } else {
+            self.change(operation, answer);
+        }
+    }
+
+    /// [`Server::change`] for a caller that may wait.
+    pub fn change_in_pool<T>(&self, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
+        self.finish_change(operation().or_else(|error| {
+            if !self.may_gain_room(&error) {
+                return Err(error);
+            }
+            self.await_freed_space();
+            operation()
+        }))
+    }
+
+    pub fn may_gain_room(&self, error: &Error) -> bool {
+        error.is_full() && self.volume.has_orphans()
+    }
+
+    /// Flushes a change if the mount is `sync` or `dirsync`.
+    pub fn finish_change<T>(&self, outcome: Result<T>) -> Result<T> {
+        if outcome.is_ok() && self.flags().intersects(MsFlags::MS_SYNCHRONOUS | MsFlags::MS_DIRSYNC)
         {
-            self.errand(|server| {
+            self.volume.sync()?;
+        }
+        outcome
+    }
+
+    /// Whether any work on the whole of a file is soon done.
+    pub fn is_small(&self, file: InodeNo) -> bool {
+        self.volume.inode(file).is_ok_and(|file| file.blocks <= SMALL_FILE_BLOCKS)
+    }
+
+    /// Sees to the freeing of a file that has just lost a pin. `waiting` is the volume's answer.
+    pub fn free_if_unused(self: &Arc<Self>, file: InodeNo, waiting: Option<usize>) {
+        let Some(waiting) = waiting else { return };
+        let Ok(file) = self.volume.inode(file) else { return self.volume.reap_put_off() };
+        let is_small = file.blocks <= SMALL_FILE_BLOCKS;
+        if !is_small && self.affinity.may_starve() {
+            self.in_pool(|server| server.volume.reap_put_off());
+        } else if !is_small
+            // A directory ends a batch, so that nothing is left waiting when a whole tree has gone.
+            || file.is_dir()
+            || waiting >= MOST_FREED_TOGETHER
+            || !self.affinity.is_following()
+        {
+            self.volume.reap_put_off();
+        } else if !self.reaping_is_due.swap(true, SeqCst) {
+            self.in_pool(|server| {
                 std::thread::sleep(REAPING_DELAY);
                 server.reaping_is_due.store(false, SeqCst);
-                server.volume.await_reaping();
+                server.volume.reap_put_off();
             });
         }
     }
 
-    /// A deleted file is freed when the kernel forgets it, which is after `unlink` has returned.
-    /// Waits for that, and returns whether there was anything to wait for.
-    pub fn await_freed_space(&self) -> bool {
-        let has_orphans = self.volume.has_orphans();
-        if has_orphans {
-            self.pacer.stop_following();
-            std::thread::sleep(FORGET_DELAY);
-            self.volume.await_reaping();
-        }
-        has_orphans
-    }
-
-    fn notes_every_access(&self) -> bool {
+    pub fn notes_every_access(&self) -> bool {
         self.flags() & (MsFlags::MS_STRICTATIME | MsFlags::MS_RDONLY) == MsFlags::MS_STRICTATIME
     }
 
-    /// What the kernel may keep cached across an `open`. A read from its cache leaves atime alone.
-    pub fn caching(&self, wanted: FopenFlags) -> FopenFlags {
-        if self.notes_every_access() { FopenFlags::empty() } else { wanted }
+    /// What the kernel may keep of a listing across an `opendir`.
+    pub fn listing_cache(&self) -> FopenFlags {
+        let cached = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
+        if self.notes_every_access() { FopenFlags::empty() } else { cached }
     }
 
-    pub fn note_access(&self, inode: &Inode) {
+    /// Whether reading `inode` now would change its atime.
+    pub fn is_access_due(&self, inode: &Inode) -> bool {
         let exempt = MsFlags::MS_RDONLY
             | MsFlags::MS_NOATIME
             | if inode.is_dir() { MsFlags::MS_NODIRATIME } else { MsFlags::empty() };
-        if !self.flags().intersects(exempt) {
-            self.volume.note_access(inode, self.flags().contains(MsFlags::MS_STRICTATIME));
+        !self.flags().intersects(exempt)
+            && self.volume.is_access_due(inode, self.notes_every_access())
+    }
+
+    pub fn note_access(&self, inode: &Inode) {
+        if self.is_access_due(inode) {
+            self.volume.note_access(inode);
         }
     }
 
-    /// Runs work that waits for the kernel, which may in turn wait for a worker.
-    pub fn errand(self: &Arc<Self>, work: impl FnOnce(&Server) + Send + 'static) {
+    /// Runs work that waits for other requests.
+    pub fn in_pool(self: &Arc<Self>, work: impl FnOnce(&Server) + Send + 'static) {
         let server = self.clone();
-        self.errands.run(move || work(&server));
+        self.pool.run(move || work(&server));
     }
 
-    /// Has the kernel send what it holds unwritten of a range, and drop the rest. `None` reaches
-    /// to the end. Only for errands.
-    pub fn drop_cached_data(&self, inode: InodeNo, from: u64, len: Option<u64>) {
-        self.notify(|notifier| {
-            notifier.inval_inode(self.node_of(inode), from as i64, len.map_or(0, |len| len as i64))
-        });
-    }
-
-    /// Only for errands.
-    pub fn drop_cached_entry(&self, dir: InodeNo, name: &[u8]) {
-        self.drop_cached_data(dir, 0, None);
-        self.notify(|notifier| {
-            notifier.inval_entry(self.node_of(dir), std::os::unix::ffi::OsStrExt::from_bytes(name))
-        });
+    /// Unlike those of a file, the pages of a listing are never locked during a request.
+    pub fn drop_cached_listing(&self, dir: InodeNo) {
+        self.invalidate(dir, 0);
     }
 
     pub fn drop_cached_attributes(&self, inode: InodeNo) {
-        self.notify(|notifier| notifier.inval_inode(self.node_of(inode), -1, 0));
+        self.invalidate(inode, -1);
     }
 
     /// Failure means that the kernel had nothing cached, or has gone.
-    fn notify(&self, send: impl FnOnce(&Notifier) -> std::io::Result<()>) {
-        let _ = self.notifier.get().map(send);
-    }
-
-    /// Fetches every write that the kernel still holds; `syncfs` need not wait for them. Only for errands.
-    pub fn collect_cached_writes(&self) {
-        if !self.options.is_read_only() {
-            self.volume
-                .pinned_inodes()
-                .into_iter()
-                .for_each(|inode| self.drop_cached_data(inode, 0, None));
-        }
+    fn invalidate(&self, inode: InodeNo, from: i64) {
+        let _ = self.notifier.get().map(|kernel| kernel.inval_inode(self.node_of(inode), from, 0));
     }
 }

@@ -46,7 +46,7 @@ impl AttrChange {
 
 /// Fails for what is in a snapshot or immutable.
 pub(super) fn ensure_changeable(inode: &Inode) -> Result<()> {
-    if inode.flags.intersects(InodeFlags::FROZEN | InodeFlags::SNAPSHOTS) {
+    if inode.is_in_snapshots() {
         Err(Errno::EROFS.into())
     } else if inode.flags.contains(InodeFlags::IMMUTABLE) {
         Err(Errno::EPERM.into())
@@ -135,26 +135,25 @@ impl Volume {
         })
     }
 
-    /// Notes a read of `seen` always or by the rule of `relatime`. A failure must not fail the read.
-    pub fn note_access(&self, seen: &Inode, always: bool) {
-        let now = self.now();
+    /// Whether a read of `seen` is to be noted: always, or by the rule of `relatime`.
+    pub fn is_access_due(&self, seen: &Inode, always: bool) -> bool {
         let is_stale = seen.atime <= seen.mtime.max(seen.ctime)
-            || now.seconds.saturating_sub(seen.atime.seconds) >= SECONDS_PER_DAY;
-        let is_exempt = seen
-            .flags
-            .intersects(InodeFlags::NO_ATIME | InodeFlags::FROZEN | InodeFlags::SNAPSHOTS);
-        if (always || is_stale)
-            && seen.atime != now
-            && !is_exempt
+            || self.now().seconds.saturating_sub(seen.atime.seconds) >= SECONDS_PER_DAY;
+        (always || is_stale)
+            && !seen.flags.contains(InodeFlags::NO_ATIME)
+            && !seen.is_in_snapshots()
             && self.store().ensure_writable().is_ok()
-        {
-            let noted = self.disk.update(|txn| {
-                let inode = inodes::load(txn, seen.number)?;
-                inodes::store(txn, &Inode { atime: now, ..inode })
-            });
-            if let Err(error) = noted {
-                log::debug!("inode {}: atime not stored: {error}", seen.number);
-            }
+    }
+
+    /// Notes a read of `seen`. A failure must not fail the read.
+    pub fn note_access(&self, seen: &Inode) {
+        let now = self.now();
+        let noted = self.disk.update(|txn| {
+            let inode = inodes::load(txn, seen.number)?;
+            inodes::store(txn, &Inode { atime: now, ..inode })
+        });
+        if let Err(error) = noted {
+            log::debug!("inode {}: atime not stored: {error}", seen.number);
         }
     }
 }

@@ -6,7 +6,7 @@
 use std::ops::ControlFlow;
 
 use nix::errno::Errno;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::copy::share_step;
 use super::namespace::{check_name, load_dir_to_change, touch};
@@ -26,6 +26,27 @@ pub(crate) struct Cloner {
     /// Every file counts as having this owner or group, where a mount shows it so.
     pub shown_uid: Option<u32>,
     pub shown_gid: Option<u32>,
+    pub covered: Covered,
+}
+
+/// What other mounts hide from the cloner. A tree that holds any of it cannot be cloned.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Covered {
+    pub inodes: FxHashSet<InodeNo>,
+    /// For mount points whose inodes are in doubt.
+    pub names: FxHashSet<Vec<u8>>,
+}
+
+impl Covered {
+    fn ensure_visible(&self, inode: InodeNo, name: &[u8]) -> Result<()> {
+        if self.inodes.contains(&inode) || self.names.contains(name) {
+            let name = String::from_utf8_lossy(name);
+            let reason =
+                format!("another mount covers `{name}` in the source; unmount it, or use `cp -a`");
+            return Err(Error::refused(Errno::EBUSY, reason));
+        }
+        Ok(())
+    }
 }
 
 /// What the copy is for.
@@ -153,7 +174,7 @@ impl Step<'_> {
             Purpose::Snapshot => copy.flags.insert(InodeFlags::FROZEN),
             Purpose::Restore => {}
         }
-        inodes::allocate(txn, &mut copy, self.volume.inode_limit())?;
+        inodes::allocate(txn, &mut copy, self.volume.numbering())?;
         if source.is_dir() {
             self.progress.open.push((Pair { source: source.number, copy: copy.number }, 0));
         } else if source.links > 1 {
@@ -231,6 +252,9 @@ impl Step<'_> {
             return Ok(());
         }
         for (entry, name) in batch {
+            if let Purpose::Clone(cloner) = self.purpose {
+                cloner.covered.ensure_visible(entry.inode, &name)?;
+            }
             let mut copy =
                 match self.linked.get(&entry.inode).or(self.newly_linked.get(&entry.inode)) {
                     Some(copy) => inodes::load(txn, *copy)?,

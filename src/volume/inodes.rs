@@ -26,18 +26,39 @@ pub(crate) fn load(reader: &impl Reader, number: InodeNo) -> Result<Inode> {
     find(reader, number)?.ok_or_else(|| Errno::ESTALE.into())
 }
 
-/// Gives `inode` the lowest free number and a new generation. The caller then stores it.
-pub(crate) fn allocate(txn: &mut Txn<'_>, inode: &mut Inode, limit: u64) -> Result<()> {
-    if txn.header().used_inodes.get() >= limit {
+/// What limits the choice of an inode's number.
+#[derive(Clone, Copy)]
+pub(crate) struct Numbering {
+    pub lowest: InodeNo,
+    pub most_inodes: u64,
+}
+
+impl Numbering {
+    pub const FREE: Numbering = Numbering { lowest: InodeNo(0), most_inodes: u64::MAX };
+}
+
+/// Gives `inode` the lowest free number that `rules` allow, and a new generation. The caller then
+/// stores it.
+pub(crate) fn allocate(txn: &mut Txn<'_>, inode: &mut Inode, rules: Numbering) -> Result<()> {
+    if txn.header().used_inodes.get() >= rules.most_inodes {
         return Err(Errno::ENOSPC.into());
     }
     let number = edit_volume_tree(txn, VolumeTree::FreeInodes, |tree| {
-        let (first, count) = tree.read().ceiling(0, decode_free_range)?.ok_or(Errno::ENOSPC)?;
-        if count > 1 {
-            tree.put(first.0 + 1, &encode_number(count - 1))?;
+        let around = tree.read().floor(rules.lowest.0, decode_free_range)?;
+        let (first, count) = match around.filter(|(first, count)| *first + *count > rules.lowest) {
+            Some(range) => range,
+            None => tree.read().ceiling(rules.lowest.0, decode_free_range)?.ok_or(Errno::ENOSPC)?,
+        };
+        let (number, end) = (first.max(rules.lowest), first + count);
+        if number + 1 < end {
+            tree.put(number.0 + 1, &encode_number(end - number - 1))?;
         }
-        tree.remove(first.0)?;
-        Ok(first)
+        if number > first {
+            tree.put(first.0, &encode_number(number - first))?;
+        } else {
+            tree.remove(first.0)?;
+        }
+        Ok(number)
     })?;
     Flaw::unless(find(txn, number)?.is_none(), "it is in use but listed as free")
         .map_err(|flaw| flaw.at(number))?;

@@ -38,7 +38,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::acl::{ACCESS_ACL, Credentials, DEFAULT_ACL, Permission};
 pub(crate) use self::attributes::AttrChange;
-pub(crate) use self::clone::Cloner;
+pub(crate) use self::clone::{Cloner, Covered};
 pub(crate) use self::info::{Info, LiveInfo};
 pub(crate) use self::namespace::{Listed, NewInode, Owner};
 pub(crate) use self::path::Follow;
@@ -142,6 +142,15 @@ impl Volume {
 
     fn inode_limit(&self) -> u64 {
         Some(self.store().opened().inode_limit).filter(|limit| *limit > 0).unwrap_or(u64::MAX)
+    }
+
+    pub fn numbering(&self) -> inodes::Numbering {
+        inodes::Numbering { lowest: self.pins.first_safe_number(), most_inodes: self.inode_limit() }
+    }
+
+    /// Whether `dir` is `ancestor` or lies below it.
+    pub fn is_within(&self, dir: &Inode, ancestor: InodeNo) -> Result<bool> {
+        directory::is_within(&self.view(), dir, ancestor)
     }
 
     fn data_lock(&self, file: InodeNo) -> &RwLock<()> {

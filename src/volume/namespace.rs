@@ -61,9 +61,13 @@ impl Listed<'_> {
         directory::child(self.view, self.dir, self.entry)
     }
 
-    /// Takes a pin that lasts until [`Volume::unpin`].
-    pub fn pin(&self) {
-        self.volume.pins.add(self.entry.inode);
+    /// See [`Pinned::lend`].
+    pub fn lend(&self) {
+        if self.dir.is_in_snapshots() {
+            self.volume.pins.hold_number(self.entry.inode);
+        } else {
+            self.volume.pins.add(self.entry.inode);
+        }
     }
 }
 
@@ -238,7 +242,7 @@ impl Volume {
     ) -> Result<Inode> {
         let mut inode =
             Inode::new(new.kind, new.permissions & 0o7777, new.owner.uid, new.owner.gid, now);
-        inodes::allocate(txn, &mut inode, self.inode_limit())?;
+        inodes::allocate(txn, &mut inode, self.numbering())?;
         if dir.permissions & SETGID != 0 {
             inode.gid = dir.gid;
             inode.permissions |= if inode.is_dir() { SETGID } else { 0 };

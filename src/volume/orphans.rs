@@ -72,6 +72,7 @@ impl Volume {
                 == FileBlock::END
         };
         if is_empty && xattrs::remove_step(txn, &mut inode)? {
+            self.pins.note_freed(number);
             inodes::free(txn, &inode).map(|()| true)
         } else {
             inodes::store(txn, &inode).map(|()| false)
@@ -105,7 +106,7 @@ impl Volume {
         !Tree::of_volume(&self.view(), VolumeTree::Orphans).is_empty()
     }
 
-    pub(super) fn reap_put_off(&self) {
+    pub fn reap_put_off(&self) {
         let _reaping = self.reaping.read_recursive();
         let unreaped = std::mem::take(&mut *self.unreaped.lock());
         self.reap(unreaped);

@@ -2,6 +2,10 @@
 //!
 //! An inode with no links lives on as an orphan until its last pin goes. Pins are taken under a
 //! view or under the writer's lock, so the inode cannot be freed between finding and pinning it.
+//!
+//! The kernel cannot be made to give back what it knows of a snapshot. Those lookups therefore hold
+//! only the inode's number: the inode goes with its snapshot, and the number is not used again
+//! while the kernel may still ask about it.
 
 use std::ops::Deref;
 
@@ -15,28 +19,66 @@ use crate::format::{Inode, InodeNo};
 
 /// Set in a count if whoever drops the last pin must try to delete the inode.
 const DOOMED: u64 = 1 << 63;
-const SMALL_FILE_BLOCKS: u64 = 64;
-const MOST_UNREAPED: usize = 32;
 
 #[derive(Default)]
-pub(super) struct Pins(Mutex<FxHashMap<InodeNo, u64>>);
+pub(super) struct Pins {
+    inodes: Mutex<FxHashMap<InodeNo, u64>>,
+    numbers: Mutex<HeldNumbers>,
+}
+
+#[derive(Default)]
+struct HeldNumbers {
+    counts: FxHashMap<InodeNo, u64>,
+    /// Past the highest that is held although its inode has gone.
+    first_safe: InodeNo,
+}
 
 impl Pins {
     pub fn add(&self, inode: InodeNo) {
-        *self.0.lock().entry(inode).or_default() += 1;
+        *self.inodes.lock().entry(inode).or_default() += 1;
     }
 
     fn add_if_pinned(&self, inode: InodeNo) -> bool {
-        self.0.lock().get_mut(&inode).map(|count| *count += 1).is_some()
+        self.inodes.lock().get_mut(&inode).map(|count| *count += 1).is_some()
     }
 
     pub fn contains(&self, inode: InodeNo) -> bool {
-        self.0.lock().contains_key(&inode)
+        self.inodes.lock().contains_key(&inode)
+    }
+
+    pub fn hold_number(&self, number: InodeNo) {
+        *self.numbers.lock().counts.entry(number).or_default() += 1;
+    }
+
+    /// Returns false if it was not held.
+    fn release_number(&self, number: InodeNo, dropped: u64) -> bool {
+        let mut held = self.numbers.lock();
+        let Some(count) = held.counts.get_mut(&number) else { return false };
+        *count = count.saturating_sub(dropped);
+        if *count == 0 {
+            held.counts.remove(&number);
+        }
+        if held.counts.is_empty() {
+            *held = HeldNumbers::default();
+        }
+        true
+    }
+
+    pub fn note_freed(&self, number: InodeNo) {
+        let mut held = self.numbers.lock();
+        if held.counts.contains_key(&number) {
+            held.first_safe = held.first_safe.max(number + 1);
+        }
+    }
+
+    /// The lowest number that a new inode may have.
+    pub fn first_safe_number(&self) -> InodeNo {
+        self.numbers.lock().first_safe
     }
 
     /// Returns whether the caller must now delete the inode.
     fn remove(&self, inode: InodeNo, dropped: u64) -> bool {
-        let mut pins = self.0.lock();
+        let mut pins = self.inodes.lock();
         let Some(count) = pins.get_mut(&inode) else { return false };
         if *count & !DOOMED > dropped {
             *count -= dropped;
@@ -48,7 +90,7 @@ impl Pins {
     /// Call this once the loss of an inode's last link is committed. Returns whether the caller must
     /// delete it, as nobody has it pinned.
     pub fn doom(&self, inode: InodeNo) -> bool {
-        self.0.lock().get_mut(&inode).map(|count| *count |= DOOMED).is_none()
+        self.inodes.lock().get_mut(&inode).map(|count| *count |= DOOMED).is_none()
     }
 }
 
@@ -63,6 +105,17 @@ impl Pinned<'_> {
     pub fn keep(mut self) -> Inode {
         self.volume = None;
         self.inode.clone()
+    }
+
+    /// Lends the inode to the kernel, until [`Volume::take_back`].
+    pub fn lend(self) -> Inode {
+        match self.volume {
+            Some(volume) if self.is_in_snapshots() => {
+                volume.pins.hold_number(self.number);
+                self.inode.clone()
+            }
+            _ => self.keep(),
+        }
     }
 }
 
@@ -109,26 +162,27 @@ impl Volume {
         }
     }
 
-    /// Like [`Volume::unpin`], but may put off the deletion of a small file, to take several in one
-    /// transaction. Returns whether it did: then [`Volume::await_reaping`] must follow soon.
-    pub fn unpin_lazily(&self, number: InodeNo, count: u64) -> bool {
-        if !self.pins.remove(number, count) {
-            return false;
-        }
-        // A directory ends a batch, so that nothing is left waiting when a whole tree has gone.
-        let is_small = |inode: Inode| !inode.is_dir() && inode.blocks <= SMALL_FILE_BLOCKS;
-        let may_wait = self.inode(number).is_ok_and(is_small);
-        let mut unreaped = self.unreaped.lock();
-        unreaped.push(number);
-        let is_put_off = may_wait && unreaped.len() < MOST_UNREAPED;
-        drop(unreaped);
-        if !is_put_off {
-            self.reap_put_off();
-        }
-        is_put_off
+    /// Like [`Volume::unpin`], but puts the deletion off, so that several can share a transaction.
+    /// If there is one, it returns how many now wait for [`Volume::reap_put_off`].
+    pub fn unpin_lazily(&self, number: InodeNo, count: u64) -> Option<usize> {
+        self.pins.remove(number, count).then(|| {
+            let mut unreaped = self.unreaped.lock();
+            unreaped.push(number);
+            unreaped.len()
+        })
     }
 
+    /// Undoes `count` calls of [`Pinned::lend`], as [`Volume::unpin_lazily`] would.
+    pub fn take_back(&self, number: InodeNo, count: u64) -> Option<usize> {
+        if self.pins.release_number(number, count) {
+            None
+        } else {
+            self.unpin_lazily(number, count)
+        }
+    }
+
+    #[cfg(test)]
     pub fn pinned_inodes(&self) -> Vec<InodeNo> {
-        self.pins.0.lock().keys().copied().collect()
+        self.pins.inodes.lock().keys().copied().collect()
     }
 }

@@ -141,7 +141,7 @@ impl Volume {
                 blueprint.owner.gid,
                 volume.now(),
             );
-            inodes::allocate(txn, &mut root, u64::MAX)?;
+            inodes::allocate(txn, &mut root, inodes::Numbering::FREE)?;
             (root.links, root.parent) = (2, root.number);
             txn.header_mut().root = root.number.0.into();
             inodes::store(txn, &root)

@@ -87,7 +87,7 @@ impl Volume {
                 Some(dir) => dir,
                 None => {
                     let mut dir = Inode::new(FileKind::Directory, 0o555, top.uid, top.gid, now);
-                    inodes::allocate(txn, &mut dir, self.inode_limit())?;
+                    inodes::allocate(txn, &mut dir, self.numbering())?;
                     (dir.flags, dir.links, dir.parent) =
                         (InodeFlags::SNAPSHOTS, 2, txn.header().root_inode());
                     txn.header_mut().snapshots = dir.number.0.into();

@@ -24,11 +24,14 @@ pub(crate) struct Stamping {
     pub times: bool,
     /// The setuid and setgid bits that the writer may not leave in place.
     pub clear_permissions: u16,
+    /// The kernel caches writes, so appends may arrive in any order.
+    pub is_unordered: bool,
 }
 
 impl Stamping {
-    pub const TIMES: Stamping = Stamping { times: true, clear_permissions: 0 };
-    pub const NONE: Stamping = Stamping { times: false, clear_permissions: 0 };
+    pub const TIMES: Stamping = Stamping { times: true, ..Self::NONE };
+    pub const NONE: Stamping = Stamping { times: false, clear_permissions: 0, is_unordered: false };
+    pub const CACHED: Stamping = Stamping { is_unordered: true, ..Self::NONE };
 
     pub(super) fn apply(self, file: &mut Inode, now: Timestamp) {
         file.permissions &= !self.clear_permissions;
@@ -74,25 +77,54 @@ impl Volume {
     }
 
     /// Writes all of `data`. Each [`Volume::largest_write_at`] of it takes effect whole or not at all.
-    pub fn write(
+    pub fn write(&self, file: InodeNo, offset: u64, data: &[u8], stamping: Stamping) -> Result<()> {
+        self.write_counted(file, offset, data, stamping).1
+    }
+
+    /// Like [`Volume::write`], and also says how many bytes were written before any failure.
+    pub fn write_counted(
         &self,
         file: InodeNo,
-        mut offset: u64,
-        mut data: &[u8],
+        offset: u64,
+        data: &[u8],
         stamping: Stamping,
-    ) -> Result<()> {
-        checked_end(offset, data.len() as u64)?;
-        let _data = self.data_lock(file).write();
+    ) -> (usize, Result<()>) {
+        if let Err(error) = checked_end(offset, data.len() as u64) {
+            return (0, Err(error));
+        }
+        let (_data, mut done) = (self.data_lock(file).write(), 0);
         loop {
-            let len = self.largest_write_at(offset).min(data.len());
-            let part;
-            (part, data) = data.split_at(len);
-            self.write_locked(file, offset, part, stamping)?;
-            offset += len as u64;
-            if data.is_empty() {
-                return Ok(());
+            let at = offset + done as u64;
+            let len = self.largest_write_at(at).min(data.len() - done);
+            match self.write_locked(file, at, &data[done..][..len], stamping) {
+                Ok(()) if done + len < data.len() => done += len,
+                Ok(()) => return (data.len(), Ok(())),
+                failed => return (done, failed),
             }
         }
+    }
+
+    /// Like [`Volume::write_counted`], but goes on in ever smaller steps until the last block is taken.
+    pub fn write_what_fits(
+        &self,
+        file: InodeNo,
+        offset: u64,
+        data: &[u8],
+        stamping: Stamping,
+    ) -> (usize, Result<()>) {
+        let (mut done, mut blocks) = (0, data.len().div_ceil(BLOCK_SIZE) + 1);
+        while done < data.len() {
+            let at = offset + done as u64;
+            let len = (blocks * BLOCK_SIZE - (at % BLOCK_BYTES) as usize).min(data.len() - done);
+            let (more, outcome) = self.write_counted(file, at, &data[done..][..len], stamping);
+            done += more;
+            match outcome {
+                Ok(()) => {}
+                Err(error) if error.is_full() && blocks > 1 => blocks /= 2,
+                failed => return (done, failed),
+            }
+        }
+        (done, Ok(()))
     }
 
     /// Loads a file whose data is about to change. The caller holds its data lock.
@@ -122,7 +154,12 @@ impl Volume {
         if file.flags.contains(InodeFlags::APPEND_ONLY) {
             // The kernel writes whole pages back, so an append arrives with old bytes before it.
             let mut scratch = Vec::new();
-            if !data.starts_with(self.read_locked(file.number, offset, data.len(), &mut scratch)?.1)
+            let (_, old) = self.read_locked(file.number, offset, data.len(), &mut scratch)?;
+            // A later append that overtook this one has left zeros in its place.
+            if !old
+                .iter()
+                .zip(data)
+                .all(|(old, new)| old == new || *old == 0 && stamping.is_unordered)
             {
                 return Err(Errno::EPERM.into());
             }

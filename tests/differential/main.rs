@@ -74,11 +74,11 @@ fn a_mount_behaves_like_the_host() {
 }
 
 #[test]
-fn a_mount_without_the_writeback_cache_behaves_like_the_host() {
-    compare("nowriteback", 1000);
+fn a_mount_with_the_writeback_cache_behaves_like_the_host() {
+    compare("writeback", 1000);
 }
 
 #[test]
-fn a_mount_that_sees_each_open_behaves_like_the_host() {
-    compare("checkopen", 2000);
+fn a_mount_with_one_worker_behaves_like_the_host() {
+    compare("threads=1", 2000);
 }

@@ -59,13 +59,38 @@ fn many_files_are_cloned_and_snapshotted_and_their_space_returns() {
 }
 
 #[test]
-fn a_clone_includes_writes_that_the_kernel_still_holds() {
-    let s = Sandbox::mounted("");
-    s.sh("mkdir mnt/dir");
-    s.write_and_hold("mnt/dir/file", "first");
-    assert_eq!(s.sh("satchel clone mnt/dir mnt/copy; cat mnt/copy/file"), "first");
-    s.write_and_hold("mnt/dir/file", " second");
-    assert_eq!(s.sh("satchel clone mnt/dir/file mnt/file; cat mnt/file"), "first second");
+fn a_clone_never_copies_what_another_mount_covers() {
+    let s = Sandbox::mounted("allow_other");
+    s.sh("cd mnt; mkdir -p tree/keys plain; mkdir -m 777 open; echo secret | tee tree/keys/key plain/file");
+    let as_user = format!("setpriv --reuid {USER} --regid {USER} --clear-groups");
+    for cover in ["-t tmpfs none mnt/tree/keys", "--bind /dev/null mnt/tree/keys/key"] {
+        for who in ["", &as_user] {
+            // Only the caller's namespace has the cover.
+            s.try_sh(&format!(
+                "unshare -m sh -c 'mount {cover}; {who} satchel clone mnt/plain mnt/open/y &&
+                rm -r mnt/open/y && {who} satchel clone mnt/tree mnt/open/x'"
+            ))
+            .is_refused(1, &["open/x", "another mount covers"]);
+        }
+    }
+    assert_eq!(s.sh("ls mnt/open"), "");
+}
+
+#[test]
+fn a_stranger_changes_nothing_through_the_control_xattrs() {
+    let s = Sandbox::mounted("allow_other,writeback");
+    s.sh(r#"echo secret >mnt/file; chmod 600 mnt/file
+        setfattr -n system.satchel.job.own -v '{"Grow":{"size":2147483648}}' mnt"#);
+    let times = || s.sh("stat -c %z mnt mnt/file");
+    let before = times();
+    let post =
+        |on| format!(r#"setfattr -n system.satchel.job.own -v '{{"Grow":{{"size":1}}}}' {on}"#);
+    s.try_sh_as(USER, &post("mnt/file")).fails_with("not supported");
+    s.sh_as(USER, &post("$(yes mnt | head -3000)"));
+    s.sh("getfattr -n system.satchel.job.own mnt");
+    assert_eq!(s.figure("size_bytes"), 2 << 30);
+    s.remount("");
+    assert_eq!(times(), before);
 }
 
 #[test]

@@ -5,8 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use crate::common::{Sandbox, USER, scaled, wait_until};
-use crate::support::FAULTY;
+use crate::common::{Sandbox, scaled, wait_until};
 
 const WRITERS: u64 = 3;
 /// Older files are deleted, so that their blocks are reused.
@@ -90,35 +89,4 @@ fn no_space_leaks_through_churn_and_a_kill_with_a_deleted_file_open() {
     s.sh("rm -r mnt/*");
     s.await_usage(empty);
     s.finish();
-}
-
-fn kill_while_the_daemon_waits_for_cached_writes(s: &Sandbox, user: u32) {
-    s.build_faults();
-    s.sh("chmod 777 mnt");
-    s.sh_as(user, &format!("{FAULTY} satchel mount --create img mnt"));
-    // Looking for a hole makes the daemon fetch what the kernel holds.
-    s.sh_as(
-        user,
-        r#"perl -e 'open F, ">mnt/file"; syswrite F, "unsent"; mkdir "stalled-write";
-            sysseek F, 0, 4; mkdir "returned"' &"#,
-    );
-    let waits = format!("grep -l errand /proc/{}/task/*/comm", s.daemon());
-    wait_until("the daemon waits for the kernel", || s.try_sh(&waits).status == 0);
-    s.kill_daemon();
-    s.await_file("returned");
-    s.sh_as(user, "satchel mount img mnt");
-    s.finish();
-}
-
-#[test]
-fn a_kill_while_the_daemon_waits_for_the_kernel_leaves_nothing_hanging() {
-    kill_while_the_daemon_waits_for_cached_writes(&Sandbox::new(), 0);
-}
-
-#[test]
-fn such_a_kill_leaves_nothing_hanging_for_a_plain_user() {
-    let s = Sandbox::new();
-    // As systemd does at boot.
-    s.sh("dir=/sys/fs/fuse/connections; mountpoint -q $dir || mount -t fusectl fusectl $dir");
-    kill_while_the_daemon_waits_for_cached_writes(&s, USER);
 }

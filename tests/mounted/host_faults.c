@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #define REAL(function) ((__typeof__(&function))dlsym(RTLD_NEXT, #function))
@@ -13,6 +14,12 @@ static int is_on(const char *fault) {
     char path[4096];
     snprintf(path, sizeof path, "%s/%s", getenv("FAULTS"), fault);
     return access(path, F_OK) == 0;
+}
+
+static void announce(const char *event) {
+    char path[4096];
+    snprintf(path, sizeof path, "%s/%s", getenv("FAULTS"), event);
+    mkdir(path, 0777);
 }
 
 int flock(int fd, int operation) {
@@ -29,6 +36,7 @@ int fdatasync(int fd) {
 ssize_t pwrite64(int fd, const void *bytes, size_t len, off64_t at) {
     /* Rust's standard library panics at a count that cannot be. */
     if (is_on("panic")) return len + 1;
+    if (is_on("stalled-write")) announce("write-has-stalled");
     while (is_on("stalled-write")) usleep(1000);
     return REAL(pwrite64)(fd, bytes, len, at);
 }

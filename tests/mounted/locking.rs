@@ -1,6 +1,6 @@
 //! One writer, or any number of readers.
 
-use crate::common::{Ran, Running, Sandbox, scaled};
+use crate::common::{Ran, Running, Sandbox, scaled, wait_until};
 use crate::support::{FAULTY, assert_waits};
 
 /// Runs the scripts as nearly at once as can be, and returns the winners and the losers.
@@ -102,6 +102,7 @@ fn a_mount_waits_for_a_daemon_that_is_shutting_down() {
     s.sh("echo kept >mnt/file; touch stalled-flush; umount mnt");
     let next = s.spawn("exec satchel mount img mnt");
     assert_waits(next.pid(), 5);
+    wait_until("it says why it waits", || next.stderr().contains("minutes for process"));
     s.sh("rm stalled-flush");
     next.finish().succeeds();
     assert_eq!(s.sh("cat mnt/file"), "kept");
@@ -139,4 +140,14 @@ fn many_read_only_mounts_agree_and_change_nothing() {
     s.try_sh("satchel mount img mnt").is_refused(1, &["in use"]);
     s.sh("satchel check img; for dir in m{0..23}; do satchel umount $dir; done; flock -n img true");
     assert_eq!(s.fingerprint("img"), before);
+}
+
+#[test]
+fn a_stopped_daemon_makes_no_command_wait_for_ever() {
+    let s = Sandbox::mounted("");
+    s.sh(&format!("kill -STOP {}", s.daemon()));
+    let threads = format!("cat /proc/{}/task/*/stat | grep -vc ') T '", s.daemon());
+    wait_until("it has stopped", || s.try_sh(&threads).stdout == "0\n");
+    s.try_sh("satchel mkdir img dir").is_refused(1, &["in use by process"]);
+    s.try_sh("satchel mount --create other mnt").is_refused(1, &["does not answer"]);
 }

@@ -4,9 +4,11 @@
 mod common;
 
 mod bad_input;
+mod cached_pages;
 mod clones;
 mod containers;
 mod crashes;
+mod exact;
 mod faults;
 mod files;
 mod life_cycle;

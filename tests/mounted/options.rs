@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::common::{Sandbox, wait_until};
+use crate::common::{Sandbox, USER, wait_until};
 use crate::support::POPULATE;
 
 #[test]
@@ -25,7 +25,15 @@ fn every_way_of_serving_keeps_a_tree() {
     let s = Sandbox::formatted("");
     s.sh(&format!("mkdir tree; cd tree; {POPULATE}"));
     let expected = s.describe("tree");
-    for options in ["threads=1", "threads=64", "nopoll", "nowriteback", "cache=1M", "sync"] {
+    for options in [
+        "threads=1",
+        "threads=64",
+        "nopoll",
+        "writeback",
+        "nowriteback,checkopen",
+        "cache=1M",
+        "sync",
+    ] {
         s.mount(options);
         s.write_and_hold("mnt/open", "x");
         s.sh("cp -a tree mnt/a; satchel clone mnt/a mnt/b; satchel snapshot create mnt s");
@@ -87,4 +95,14 @@ fn the_log_goes_to_a_file_or_in_the_foreground_to_standard_error() {
     s.unmount();
     let ran = daemon.finish();
     assert!(ran.status == 0 && ran.stdout.is_empty() && ran.stderr.contains("second"), "{ran}");
+}
+
+#[test]
+fn selinux_contexts_are_passed_on_whole() {
+    let s = Sandbox::formatted("");
+    s.sh(r#"chmod 666 img; printf '#!/bin/sh\necho "$2" >&2; exit 1' >bin/fusermount3; chmod +x bin/fusermount3"#);
+    let context = r#"context="system_u:object_r:container_file_t:s0:c1,c2""#;
+    s.try_sh_as(USER, &format!("satchel mount img mnt -o 'context=old,{context},noexec'"))
+        .is_refused(1, &[&format!("noexec,default_permissions,{context},subtype")]);
+    s.try_sh("satchel mount img mnt -o context=").is_refused(2, &["SELinux context"]);
 }

@@ -23,14 +23,27 @@ fn a_snapshot_keeps_its_moment_and_can_be_restored() {
 }
 
 #[test]
-fn a_snapshot_includes_writes_that_the_kernel_still_holds() {
+fn a_database_that_was_open_can_be_read_from_a_snapshot() {
     let s = Sandbox::mounted("");
-    s.write_and_hold("mnt/file", "unsent");
-    s.sh("satchel snapshot create mnt s");
-    s.write_and_hold("mnt/file", " later");
-    s.kill_daemon();
-    s.mount("");
-    assert_eq!(s.sh("cat mnt/.snapshots/s/file"), "unsent");
+    for mode in ["delete", "wal"] {
+        s.sh(&format!(
+            "sqlite3 mnt/{mode} 'pragma journal_mode={mode}' 'create table t(x)' \
+            'insert into t values (7)' '.system satchel snapshot create mnt {mode}'"
+        ));
+        assert_eq!(s.sh(&format!("sqlite3 mnt/.snapshots/{mode}/{mode} 'select x from t'")), "7");
+    }
+}
+
+#[test]
+fn what_is_left_of_a_deleted_snapshot_never_turns_into_another_file() {
+    let s = Sandbox::mounted("");
+    s.sh("mkdir mnt/dir; echo old >mnt/dir/file; satchel snapshot create mnt s");
+    s.try_sh(
+        "cd mnt/.snapshots/s/dir; cat file >&2; satchel snapshot delete ~/mnt s
+        for n in $(seq 30); do echo new >~/mnt/$n; done; cat file >&2",
+    )
+    .fails_with("old\ncat: file: Stale");
+    s.finish();
 }
 
 #[test]

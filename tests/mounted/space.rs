@@ -46,7 +46,7 @@ fn a_full_volume_can_be_read_changed_and_emptied() {
 #[test]
 fn a_program_that_writes_without_end_is_stopped() {
     let s = Sandbox::formatted("--size 16M");
-    for options in ["", "nowriteback", "threads=1"] {
+    for options in ["", "nopoll", "threads=1"] {
         s.mount(options);
         let mut file = File::create(s.path("mnt/file")).unwrap();
         assert_no_space((0..1 << 16).try_for_each(|_| file.write_all(&[7; 1 << 16])));

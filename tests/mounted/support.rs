@@ -84,8 +84,8 @@ impl Sandbox {
         wait_until(&format!("{file} exists"), || self.path(file).exists());
     }
 
-    /// Leaves `data` in the kernel's cache for `file`, which stays open until the test ends.
-    /// Any `close`, also by a child of the writer, would send it on.
+    /// Appends `data` to `file`, which stays open until the test ends. With `-o writeback` the data
+    /// stays in the kernel's cache.
     pub fn write_and_hold(&self, file: &str, data: &str) {
         self.spawn(&format!(
             r#"exec perl -e 'open F, ">>", "{file}"; syswrite F, "{data}"; mkdir "held"; sleep'"#

@@ -85,7 +85,7 @@ assert os.lseek(fd, 24 << 20, os.SEEK_DATA) <= 32 << 20",
 
 #[test]
 fn holes_are_found_exactly() {
-    let sandbox = Sandbox::mounted("nowriteback");
+    let sandbox = Sandbox::mounted("");
     let file = open(&sandbox, "file");
     fallocate(&file, FallocateFlags::empty(), 0, 8 << 20).unwrap();
     file.write_all_at(b"data", MIB + 5).unwrap();

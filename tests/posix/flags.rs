@@ -51,8 +51,7 @@ fn an_append_only_file_only_grows() {
             assert_all_refused(sandbox, &FORBIDDEN_TO_BOTH);
             sandbox.sh(&format!("cd mnt; echo {round} >> file; touch file dir dir/new"));
             assert_all_refused(sandbox, &["rm dir/new"]);
-            // Where `open` is not seen and the write is cached, it is `close` that fails.
-            sandbox.try_sh("echo X | dd of=mnt/file conv=notrunc").fails_with("mnt/file");
+            assert_all_refused(sandbox, &["echo X | dd of=file conv=notrunc"]);
             sandbox.remount(options);
         }
         assert_eq!(sandbox.sh("cat mnt/file"), "old\n0\n1");
@@ -60,11 +59,24 @@ fn an_append_only_file_only_grows() {
 }
 
 #[test]
-fn checkopen_refuses_to_open_what_was_protected_since_the_mount() {
-    let sandbox = Sandbox::mounted("checkopen");
-    sandbox.sh("cd mnt; touch i a; chattr +i i; chattr +a a; exec 3>>a");
-    assert_all_refused(&sandbox, &["exec 3>>i", "exec 3<>a"]);
-    sandbox.finish();
+fn what_is_protected_or_in_a_snapshot_cannot_be_opened_for_changing() {
+    in_both_cache_modes(|sandbox, _| {
+        sandbox.sh(
+            "cd mnt; touch i a s; satchel snapshot create . s; chattr +i i; chattr +a a; exec 3>>a",
+        );
+        assert_all_refused(sandbox, &["exec 3>>i", "exec 3<>a"]);
+        sandbox.try_sh("exec 3<>mnt/.snapshots/s/s").fails_with("Read-only");
+    });
+}
+
+#[test]
+fn a_long_append_to_an_append_only_file_arrives_whole() {
+    in_both_cache_modes(|sandbox, options| {
+        sandbox.sh("head -c 32M /dev/urandom >data; touch mnt/log; chattr +a mnt/log
+            dd if=data of=mnt/log bs=1M oflag=append conv=notrunc");
+        sandbox.remount(options);
+        sandbox.sh("cmp data mnt/log");
+    });
 }
 
 #[test]

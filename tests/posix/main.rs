@@ -19,7 +19,7 @@ use nix::errno::Errno;
 /// Runs a case with and without the writeback cache, which decides whether the kernel or the
 /// daemon keeps sizes and times. The case also gets the options, to mount again with.
 fn in_both_cache_modes(case: impl Fn(&Sandbox, &str)) {
-    for options in ["allow_other,suid,dev", "allow_other,suid,dev,nowriteback"] {
+    for options in ["allow_other,suid,dev", "allow_other,suid,dev,writeback"] {
         eprintln!("with -o {options}");
         let sandbox = Sandbox::mounted(options);
         sandbox.sh("chmod 777 mnt");

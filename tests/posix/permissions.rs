@@ -73,7 +73,7 @@ fn chown_costs_privileges_but_a_stranger_cannot_use_it_for_that() {
         let keep_owner = python("os.chown('mnt/file', -1, -1)");
         sandbox.sh("touch mnt/file; chmod 6755 mnt/file");
         let attempt = sandbox.try_sh_as(USER, &keep_owner);
-        if !options.contains("nowriteback") {
+        if options.contains("writeback") {
             attempt.fails_with("not permitted");
         }
         assert_eq!(sandbox.sh("stat -c %a mnt/file"), "6755");

@@ -79,7 +79,7 @@ fn the_birth_time_stays_while_the_others_move_and_persist() {
             assert_eq!(after.0, before.0, "{change}");
             assert_eq!(after.1 > before.1, moves_mtime, "{change}");
             // FUSE has no way to tell a kernel that caches writes of a new ctime.
-            let may_lag = change.starts_with("chattr");
+            let may_lag = change.starts_with("chattr") && options.contains("writeback");
             assert!(after.2 > before.2 || may_lag, "{change}");
             sandbox.remount(options);
             let stored = times();
@@ -134,5 +134,16 @@ fn reads_are_noted_as_the_mount_options_say() {
         });
         assert_eq!(noted, expected, "{options}");
     }
+    sandbox.finish();
+}
+
+#[test]
+fn reading_what_was_just_written_is_noted_unless_the_reader_declines() {
+    let sandbox = Sandbox::mounted("");
+    let atime = |read: &str| sandbox.sh(&format!("{read} >&2; stat -c %X mnt/file"));
+    sandbox.sh("head -c 64K /dev/zero >mnt/file; cat mnt/file >/dev/null; touch -a -d @1 mnt/file");
+    assert_eq!(atime(": <mnt/file"), "1");
+    assert_eq!(atime("dd if=mnt/file iflag=noatime"), "1");
+    assert_ne!(atime("cat mnt/file"), "1");
     sandbox.finish();
 }

@@ -44,7 +44,7 @@ impl Survey<'_> {
                 Some(_) => attempt += 1,
                 None => {
                     let mut dir = self.new_directory(0o700, Owner { uid: root.uid, gid: root.gid });
-                    inodes::allocate(txn, &mut dir, u64::MAX)?;
+                    inodes::allocate(txn, &mut dir, inodes::Numbering::FREE)?;
                     attach(txn, self, &mut root, &name, &mut dir)?;
                     return Ok((dir, name));
                 }

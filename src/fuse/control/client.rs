@@ -1,12 +1,15 @@
 //! The command's side.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::errno::Errno;
+use nix::sys::stat::{Mode, SFlag, mknod};
 use serde::de::DeserializeOwned;
 
-use super::{HANDLE, Handle, INFO, JOB, Job, PREFIX, Verdict, not_the_top};
+use super::{COLLECT, HANDLE, INFO, JOB, Job, PREFIX, Verdict, across_mounts, not_the_top};
 use crate::error::{Error, Result};
 use crate::volume::Info;
 
@@ -46,16 +49,43 @@ pub(crate) fn ensure_top(dir: &Path) -> Result<()> {
     if dir.metadata()?.ino() == fuser::INodeNo::ROOT.0 { Ok(()) } else { Err(not_the_top()) }
 }
 
-/// A symlink is not followed.
-pub(crate) fn handle_of(path: &Path) -> Result<Handle> {
-    get(path, HANDLE)
+/// Returns once the daemon has all that the kernel holds unwritten.
+pub(crate) fn collect_dirty_pages(dir: &Path) -> Result<()> {
+    get(&dir.join("."), COLLECT)
 }
 
 /// Runs a job and waits for it.
 pub(crate) fn submit(dir: &Path, job: &Job) -> Result<()> {
-    let (dir, name) = (dir.join("."), format!("{JOB}{}", uuid::Uuid::new_v4().simple()));
+    verdict(dir, &post(dir, job)?)
+}
+
+/// Copies `from`, which is not followed if it is a symlink. A failure says whether it is about `from`.
+pub(crate) fn clone(from: &Path, dir: &Path, name: &OsStr) -> Result<(), (bool, Error)> {
+    let source = get(from, HANDLE).map_err(|error| (true, error))?;
+    let mode = from.symlink_metadata().map_err(|error| (true, explain(error)))?.mode();
+    let job = post(dir, &Job::Clone { source, name: name.as_bytes().to_vec() })
+        .map_err(|error| (false, if error.is(Errno::EXDEV) { across_mounts() } else { error }))?;
+    // The kernel insists on getting the kind of file that it asked for.
+    let to = dir.join(name);
+    let made = match SFlag::from_bits_truncate(mode & libc::S_IFMT) {
+        SFlag::S_IFDIR => nix::unistd::mkdir(&to, Mode::empty()),
+        SFlag::S_IFLNK => nix::unistd::symlinkat(".", nix::fcntl::AT_FDCWD, &to),
+        kind => mknod(&to, kind, Mode::empty(), 0),
+    };
+    // The daemon has the better words, if the call got that far.
+    let verdict = verdict(dir, &job);
+    made.or_else(|errno| verdict.and(Err(errno.into()))).map_err(|error| (false, error))
+}
+
+/// Returns the job's name.
+fn post(dir: &Path, job: &Job) -> Result<String> {
+    let name = format!("{JOB}{}", uuid::Uuid::new_v4().simple());
     let request = serde_json::to_vec(job).map_err(std::io::Error::other)?;
-    xattr::set(&dir, format!("{PREFIX}{name}"), &request).map_err(explain)?;
-    get::<Verdict>(&dir, &name)?
+    xattr::set(dir.join("."), format!("{PREFIX}{name}"), &request).map_err(explain)?;
+    Ok(name)
+}
+
+fn verdict(dir: &Path, job: &str) -> Result<()> {
+    get::<Verdict>(&dir.join("."), job)?
         .map_err(|(errno, message)| Error::refused(Errno::from_raw(errno), message))
 }

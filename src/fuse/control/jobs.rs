@@ -1,34 +1,38 @@
 //! The daemon's side.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
+use fuser::ReplyEntry;
 use nix::errno::Errno;
 use parking_lot::Mutex;
-use rustc_hash::FxHashSet;
+use rustc_hash::FxHashMap;
 use serde::Serialize;
 use siphasher::sip::SipHasher24;
 use zerocopy::IntoBytes;
 
-use super::{HANDLE, Handle, INFO, JOB, Job, Verdict, not_the_top};
+use super::{COLLECT, HANDLE, Handle, INFO, JOB, Job, Verdict, across_mounts, not_the_top};
 use crate::error::{Error, Result};
 use crate::format::{Inode, InodeNo};
 use crate::fuse::caller::Caller;
+use crate::fuse::names::Name;
 use crate::fuse::server::Server;
 use crate::store::Reader;
-use crate::volume::{Cloner, Listed, LiveInfo, Pinned, SNAPSHOTS_NAME};
+use crate::volume::{Cloner, LiveInfo, Pinned};
 
-/// Beyond this, the oldest job that was set but never run is dropped.
+/// Beyond this, a user loses the oldest of their jobs that were set but never collected.
 const MOST_PENDING: usize = 1024;
 const LONGEST_JOB: usize = 4096;
 
 pub(in crate::fuse) struct Jobs {
     signer: SipHasher24,
-    pending: Mutex<VecDeque<Pending>>,
+    /// By user, so that nobody can crowd out the jobs of another.
+    pending: Mutex<FxHashMap<u32, VecDeque<Pending>>>,
 }
 
 struct Pending {
     name: String,
-    uid: u32,
+    pid: u32,
     dir: InodeNo,
     state: State,
 }
@@ -52,41 +56,92 @@ impl Jobs {
     }
 
     fn sign(&self, inode: &Inode, caller: Caller) -> u64 {
-        self.signer.hash([inode.number.0, inode.generation.into(), caller.uid.into()].as_bytes())
+        self.signer.hash(
+            [inode.number.0, inode.generation.into(), caller.uid.into(), caller.pid.into()]
+                .as_bytes(),
+        )
     }
 
-    fn keep(&self, job: Pending) {
-        let mut pending = self.pending.lock();
-        pending.truncate(MOST_PENDING - 1);
-        pending.push_front(job);
+    fn keep(&self, caller: Caller, job: Pending) {
+        let mut all = self.pending.lock();
+        let own = all.entry(caller.uid).or_default();
+        own.truncate(MOST_PENDING - 1);
+        own.push_front(job);
     }
 
-    /// `name` is what follows the prefix.
-    pub fn accept(&self, caller: Caller, dir: InodeNo, name: &str, value: &[u8]) -> Result<()> {
-        if !name.starts_with(JOB) || value.len() > LONGEST_JOB {
-            return Err(Errno::EOPNOTSUPP.into());
+    fn take(&self, caller: Caller, is_it: impl Fn(&Pending) -> bool) -> Option<Pending> {
+        let mut all = self.pending.lock();
+        let own = all.get_mut(&caller.uid)?;
+        let job = own.remove(own.iter().position(is_it)?);
+        if own.is_empty() {
+            all.remove(&caller.uid);
         }
-        let job = serde_json::from_slice(value).map_err(|_| Errno::EPROTO)?;
-        self.keep(Pending {
-            name: name.to_owned(),
-            uid: caller.uid,
-            dir,
-            state: State::Waiting(job),
-        });
-        Ok(())
-    }
-
-    fn take(&self, caller: Caller, dir: InodeNo, name: &str) -> Option<Pending> {
-        let mut pending = self.pending.lock();
-        let index = pending
-            .iter()
-            .position(|job| (job.name.as_str(), job.uid, job.dir) == (name, caller.uid, dir))?;
-        pending.remove(index)
+        job
     }
 }
 
+fn verdict_of<T>(outcome: &Result<T>) -> Vec<u8> {
+    let verdict: Verdict =
+        outcome.as_ref().map(drop).map_err(|error| (error.errno(), error.to_string()));
+    encode(&verdict).unwrap_or_default()
+}
+
 impl Server {
-    /// Answers a get of what follows the prefix. Only for errands.
+    /// Answers a set of what follows the prefix. The kernel checks no permission for it, and with
+    /// its writeback cache would stamp a regular file, so only a directory takes a job.
+    pub(in crate::fuse) fn accept_job(
+        &self,
+        caller: Caller,
+        dir: InodeNo,
+        name: &str,
+        value: &[u8],
+    ) -> Result<()> {
+        if !name.starts_with(JOB) || value.len() > LONGEST_JOB || !self.volume.inode(dir)?.is_dir()
+        {
+            return Err(Errno::EOPNOTSUPP.into());
+        }
+        let job = serde_json::from_slice(value).map_err(|_| Errno::EPROTO)?;
+        if let Job::Clone { source, .. } = &job {
+            self.pin_source(caller, source)?;
+        }
+        let state = State::Waiting(job);
+        self.jobs.keep(caller, Pending { name: name.to_owned(), pid: caller.pid, dir, state });
+        Ok(())
+    }
+
+    /// Answers a request to make `at` with a clone, if the caller has announced one for that name.
+    /// Otherwise it hands the reply back.
+    pub(in crate::fuse) fn unless_cloning(
+        self: &Arc<Self>,
+        caller: Caller,
+        at: &Name,
+        reply: ReplyEntry,
+    ) -> Option<ReplyEntry> {
+        let announced = self.jobs.take(caller, |job| {
+            (job.pid, job.dir) == (caller.pid, at.dir)
+                && matches!(&job.state, State::Waiting(Job::Clone { name, .. }) if *name == at.name)
+        });
+        let Some(Pending {
+            name: id,
+            pid,
+            dir,
+            state: State::Waiting(Job::Clone { source, name }),
+        }) = announced
+        else {
+            return Some(reply);
+        };
+        self.in_pool(move |server| {
+            let copy = server.clone_into(caller, &source, dir, &name);
+            server.jobs.keep(
+                caller,
+                Pending { name: id, pid, dir, state: State::Done(verdict_of(&copy)) },
+            );
+            server.reply_entry(reply, copy);
+        });
+        None
+    }
+
+    /// Answers a get of what follows the prefix. Only for the pool.
     pub(in crate::fuse) fn answer(
         &self,
         caller: Caller,
@@ -96,23 +151,26 @@ impl Server {
     ) -> Result<Vec<u8>> {
         match name {
             INFO => self.describe(),
+            COLLECT => {
+                self.collect_dirty_pages();
+                encode(&())
+            }
             HANDLE => encode(&Handle {
                 inode: inode.0,
                 signature: self.jobs.sign(&self.volume.inode(inode)?, caller),
             }),
             _ => {
-                let pending = self.jobs.take(caller, inode, name).ok_or(Errno::ENODATA)?;
+                let pending = self
+                    .jobs
+                    .take(caller, |job| (&*job.name, job.dir) == (name, inode))
+                    .ok_or(Errno::ENODATA)?;
                 let verdict = match pending.state {
                     State::Done(verdict) => verdict,
-                    State::Waiting(job) => {
-                        let verdict: Verdict = self
-                            .run(caller, inode, job)
-                            .map_err(|error| (error.errno(), error.to_string()));
-                        encode(&verdict)?
-                    }
+                    State::Waiting(job) => verdict_of(&self.run(caller, inode, job)),
                 };
                 if verdict.len() > room as usize {
-                    self.jobs.keep(Pending { state: State::Done(verdict.clone()), ..pending });
+                    self.jobs
+                        .keep(caller, Pending { state: State::Done(verdict.clone()), ..pending });
                 }
                 Ok(verdict)
             }
@@ -135,92 +193,59 @@ impl Server {
     }
 
     fn run(&self, caller: Caller, dir: InodeNo, job: Job) -> Result<()> {
-        if !matches!(job, Job::Clone { .. }) {
-            if dir != self.root {
-                return Err(not_the_top());
-            }
-            if caller.uid != 0 && caller.uid != nix::unistd::geteuid().as_raw() {
-                return Err(Error::refused(
-                    Errno::EPERM,
-                    "only root, or the user who mounted the image, may do that",
-                ));
-            }
-        }
         match job {
-            Job::Clone { source, name } => self.clone_into(caller, &source, dir, &name),
+            // The kernel refused the call that would have run it, and the caller knows why.
+            Job::Clone { .. } => Ok(()),
+            _ if dir != self.root => Err(not_the_top()),
+            _ if !caller.owns_mount() => Err(Error::refused(
+                Errno::EPERM,
+                "only root, or the user who mounted the image, may do that",
+            )),
             Job::CreateSnapshot { name } => {
-                self.collect_cached_writes();
-                self.change_snapshots(&name, || self.volume.create_snapshot(&name))
+                self.collect_dirty_pages();
+                self.change_snapshots(|| self.volume.create_snapshot(&name))
             }
             Job::DeleteSnapshot { name } => {
-                self.change_snapshots(&name, || self.volume.delete_snapshot(&name))
+                self.change_snapshots(|| self.volume.delete_snapshot(&name))
             }
             Job::Grow { size } => self.volume.grow(size),
         }
     }
 
-    fn clone_into(&self, caller: Caller, handle: &Handle, dir: InodeNo, name: &[u8]) -> Result<()> {
-        let source = self
-            .volume
-            .pin(InodeNo(handle.inode))
-            .ok()
-            .filter(|source| self.jobs.sign(source, caller) == handle.signature);
-        let source = source.ok_or_else(|| {
-            Error::refused(
-                Errno::EXDEV,
-                "a clone must stay within one mount; use `cp -a` between mounts",
-            )
-        })?;
-        if source.is_dir() {
-            self.collect_cached_writes();
-        } else {
-            self.drop_cached_data(source.number, 0, None);
+    fn pin_source(&self, caller: Caller, handle: &Handle) -> Result<Pinned<'_>> {
+        let source = self.volume.pin(InodeNo(handle.inode)).ok();
+        source
+            .filter(|source| self.jobs.sign(source, caller) == handle.signature)
+            .ok_or_else(across_mounts)
+    }
+
+    /// Returns the copy, lent to the kernel.
+    fn clone_into(
+        &self,
+        caller: Caller,
+        handle: &Handle,
+        dir: InodeNo,
+        name: &[u8],
+    ) -> Result<Inode> {
+        let source = self.pin_source(caller, handle)?;
+        if source.is_dir() || self.open_files.may_have_dirty_pages(source.number) {
+            self.collect_dirty_pages();
         }
         let cloner = Cloner {
             credentials: caller.credentials(),
             shown_uid: self.options.uid,
             shown_gid: self.options.gid,
+            covered: self.covered_for(caller, &source)?,
         };
-        self.change(|| self.volume.clone_tree(source.number, dir, name, &cloner))?;
-        self.drop_cached_entry(dir, name);
-        Ok(())
+        self.change_in_pool(|| self.volume.clone_tree(source.number, dir, name, &cloner))?;
+        // The kernel holds the directory's lock, so the name is still the copy's.
+        Ok(self.volume.lookup(dir, name)?.ok_or(Errno::ENOENT)?.lend())
     }
 
-    fn change_snapshots(&self, name: &[u8], change: impl FnMut() -> Result<()>) -> Result<()> {
-        let snapshots = || self.volume.view().header().snapshots_inode();
-        let before = snapshots();
-        // A damaged snapshot is for `change` to report.
-        let old = before.and_then(|dir| self.volume.lookup(dir, name).ok().flatten());
-        self.change(change)?;
-        if let Some(dir) = before {
-            self.drop_cached_entry(dir, name);
-        }
-        if let Some(Err(error)) = old.map(|top| self.drop_cached_tree(top)) {
-            log::warn!("a deleted snapshot may keep its space until the unmount: {error}");
-        }
-        if snapshots() != before {
-            self.drop_cached_entry(self.root, SNAPSHOTS_NAME);
-        }
-        self.await_freed_space();
+    fn change_snapshots(&self, change: impl FnMut() -> Result<()>) -> Result<()> {
+        let before = self.volume.view().header().snapshots_inode();
+        self.change_in_pool(change)?;
+        before.inspect(|dir| self.drop_cached_listing(*dir));
         self.volume.sync()
-    }
-
-    /// The kernel would keep the names of files that are open now, and so the space of the whole
-    /// tree, long after they are closed.
-    fn drop_cached_tree(&self, top: Pinned<'_>) -> Result<()> {
-        let known: FxHashSet<InodeNo> = self.volume.pinned_inodes().into_iter().collect();
-        let mut dirs = vec![top];
-        while let Some(dir) = dirs.pop() {
-            let mut names = Vec::new();
-            self.volume.read_dir(dir.number, 0, |Listed { entry, .. }| {
-                names.extend(known.contains(&entry.inode).then(|| entry.name.to_vec()));
-                true
-            })?;
-            for name in names {
-                dirs.extend(self.volume.lookup(dir.number, &name)?.filter(|child| child.is_dir()));
-                self.drop_cached_entry(dir.number, &name);
-            }
-        }
-        Ok(())
     }
 }

@@ -2,21 +2,24 @@
 //!
 //! Unlike a socket or an ioctl, an xattr call makes the kernel check that the caller can reach the
 //! inode, and setting one that the mount is writable. A job is *set* on a directory, and then run
-//! by *getting* it: during a set the kernel holds the directory's lock, which the daemon needs to
-//! have free when it tells the kernel of new entries.
+//! by *getting* it, which also returns its verdict. A clone runs in between: the caller makes the
+//! new name by an ordinary call, which the daemon answers with the copy. So the kernel checks that
+//! call and updates its caches, as for any new name.
 
 mod client;
+mod covered;
 mod jobs;
 
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::client::{ensure_top, handle_of, info, submit};
+pub(crate) use self::client::{clone, collect_dirty_pages, ensure_top, info, submit};
 pub(super) use self::jobs::Jobs;
 use crate::error::Error;
 
 pub(super) const PREFIX: &str = "system.satchel.";
 const INFO: &str = "info";
+const COLLECT: &str = "collect";
 const HANDLE: &str = "handle";
 const JOB: &str = "job.";
 
@@ -38,7 +41,7 @@ pub(crate) enum Job {
     },
 }
 
-/// Proof that a user could reach an inode through this mount.
+/// Proof that a thread could reach an inode through this mount.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Handle {
     inode: u64,
@@ -47,6 +50,10 @@ pub(crate) struct Handle {
 
 fn not_the_top() -> Error {
     Error::refused(Errno::EINVAL, "not the top of the mount; give the mount point itself")
+}
+
+fn across_mounts() -> Error {
+    Error::refused(Errno::EXDEV, "a clone must stay within one mount; use `cp -a` between mounts")
 }
 
 /// An errno and a message.

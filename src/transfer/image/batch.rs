@@ -85,12 +85,12 @@ impl<'v> Batch<'v> {
 
     fn create(&self, txn: &mut Txn<'_>, siblings: &[NewFile], staged: &[Extent]) -> Result<()> {
         let volume = self.volume;
-        let limit = Some(volume.store().opened().inode_limit).filter(|limit| *limit > 0);
+
         let mut dir = inodes::load(txn, siblings[0].dir)?;
         volume.ensure_openable_for_writing(&dir, true)?;
         for file in siblings {
             let mut inode = file.inode.clone();
-            inodes::allocate(txn, &mut inode, limit.unwrap_or(u64::MAX))?;
+            inodes::allocate(txn, &mut inode, volume.numbering())?;
             for part in staged.iter().filter_map(|extent| extent.clip(file.first, file.end)) {
                 let first = FileBlock(part.first - file.first);
                 extents::insert(txn, &mut inode, Extent { first, ..part })?;

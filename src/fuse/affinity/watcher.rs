@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use nix::unistd::gettid;
 
-use super::Pacer;
+use super::Affinity;
 use super::cores::{Cores, Load};
 
-const TICK: Duration = Duration::from_millis(2);
+pub(super) const TICK: Duration = Duration::from_millis(2);
 /// While following is out of the question, the watcher costs less by looking less often.
 const LONGEST_TICK: Duration = Duration::from_millis(64);
 /// Steady requests in one tick that make following worth starting, and worth keeping up.
@@ -19,7 +19,7 @@ const STEADY_PER_MIXED: u64 = 2;
 /// The count of running tasks flickers. It takes this many ticks in a row to change the verdict.
 const TICKS_TO_TRUST: u32 = 2;
 
-impl Pacer {
+impl Affinity {
     pub(super) fn watch(&self, cores: Cores) {
         let Some(load) = Load::open() else { return };
         let _ = self.watcher.set(gettid());

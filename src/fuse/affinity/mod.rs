@@ -7,12 +7,15 @@
 //! core as free, and leave the caller on it.
 //!
 //! Any other work starves that class. A watcher therefore allows following only while the machine
-//! has a core to spare, and ends it at the first tick that lacks progress.
+//! has a core to spare, and ends it at the first tick that lacks progress. Only a privileged thread
+//! can leave the class, so the follower takes no request once following has ended, and passes long
+//! ones to the blocking pool.
 
 mod cores;
 mod watcher;
 
 use std::cell::RefCell;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
@@ -50,9 +53,11 @@ pub(super) enum Demand {
     Background,
 }
 
-pub(super) struct Pacer {
+pub(super) struct Affinity {
     /// `None` if there is never any following.
     cores: Option<Cores>,
+    connection: OwnedFd,
+    may_leave_idle_class: bool,
     following: AtomicBool,
     /// How many workers have had a request. Only those can tell when the connection ends.
     workers_seen: AtomicU32,
@@ -80,7 +85,7 @@ struct State {
 
 /// What each worker thread keeps for itself.
 struct Worker {
-    pacer: Arc<Pacer>,
+    affinity: Arc<Affinity>,
     is_follower: bool,
     /// When the follower last began or ended a request.
     since: Instant,
@@ -93,17 +98,19 @@ thread_local! {
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.pacer.state.lock().ended = true;
-        self.pacer.stop_following();
-        self.pacer.follower_bell.notify_all();
-        self.pacer.watcher_bell.notify_all();
+        self.affinity.state.lock().ended = true;
+        self.affinity.stop_following();
+        self.affinity.follower_bell.notify_all();
+        self.affinity.watcher_bell.notify_all();
     }
 }
 
-impl Pacer {
-    pub fn start(enabled: bool) -> Result<Arc<Self>> {
-        let pacer = Arc::new(Pacer {
+impl Affinity {
+    pub fn start(enabled: bool, connection: OwnedFd) -> Result<Arc<Self>> {
+        let affinity = Arc::new(Affinity {
             cores: Cores::of_process().filter(|cores| enabled && cores.count() > 1),
+            connection,
+            may_leave_idle_class: sys::may_leave_idle_class(),
             following: false.into(),
             workers_seen: 0.into(),
             watcher: OnceLock::new(),
@@ -120,13 +127,13 @@ impl Pacer {
             follower_bell: Condvar::new(),
             watcher_bell: Condvar::new(),
         });
-        if let Some(cores) = pacer.cores {
-            let watched = pacer.clone();
+        if let Some(cores) = affinity.cores {
+            let watched = affinity.clone();
             std::thread::Builder::new()
-                .name("satchel-pacer".into())
+                .name("satchel-watcher".into())
                 .spawn(move || watched.watch(cores))?;
         }
-        Ok(pacer)
+        Ok(affinity)
     }
 
     /// The follower does no other work, so it comes on top of the ordinary workers.
@@ -141,7 +148,7 @@ impl Pacer {
             let worker = worker.get_or_insert_with(|| {
                 self.workers_seen.fetch_add(1, SeqCst);
                 Worker {
-                    pacer: self.clone(),
+                    affinity: self.clone(),
                     is_follower: false,
                     since: Instant::now(),
                     caller: None,
@@ -205,24 +212,43 @@ impl Pacer {
     pub fn end_request(&self, may_park: bool) {
         WORKER.with_borrow_mut(|worker| {
             let Some(worker) = worker else { return };
-            if worker.is_follower {
-                if may_park && !self.following.load(SeqCst) {
-                    self.park_follower(worker.since.elapsed());
-                }
-                worker.since = Instant::now();
-            } else if may_park && self.following.load(SeqCst) && self.workers_seen.load(SeqCst) > 1
+            if !worker.is_follower
+                && may_park
+                && self.following.load(SeqCst)
+                && self.workers_seen.load(SeqCst) > 1
             {
                 worker.is_follower = self.follower.set(gettid()).is_ok();
+                worker.since = Instant::now();
                 let mut state = self.state.lock();
                 while !worker.is_follower && self.following.load(SeqCst) {
                     self.workers_bell.wait(&mut state);
                 }
             }
+            if worker.is_follower && may_park {
+                let began = std::mem::replace(&mut worker.since, Instant::now());
+                self.await_request(worker.since - began);
+            }
         });
     }
 
-    /// Only a privileged thread can leave the idle class, so the follower sits out the rest.
-    fn park_follower(&self, last_request: Duration) {
+    /// The follower waits here and not in `read`, from which nothing could call it away.
+    fn await_request(&self, mut last_request: Duration) {
+        loop {
+            if !self.following.load(SeqCst)
+                && !self.park_follower(std::mem::take(&mut last_request))
+            {
+                return;
+            }
+            if sys::has_request(self.connection.as_fd(), watcher::TICK)
+                && self.following.load(SeqCst)
+            {
+                return;
+            }
+        }
+    }
+
+    /// Waits until following starts again. Returns false if the connection has ended instead.
+    fn park_follower(&self, last_request: Duration) -> bool {
         let mut state = self.state.lock();
         if last_request > STALL {
             state.rest_until = Instant::now() + LONGEST_REST.min(last_request * REST_PER_STALL);
@@ -233,6 +259,13 @@ impl Pacer {
         }
         self.follower_parked.store(false, SeqCst);
         self.follower_core.store(NO_CORE, SeqCst);
+        !state.ended
+    }
+
+    /// Whether this thread is in the idle class, and could not be taken out of it.
+    pub fn may_starve(&self) -> bool {
+        !self.may_leave_idle_class
+            && WORKER.with_borrow(|worker| worker.as_ref().is_some_and(|it| it.is_follower))
     }
 
     pub fn is_following(&self) -> bool {
@@ -244,8 +277,7 @@ impl Pacer {
         !self.following.load(SeqCst) || self.streak.load(Relaxed) >= STREAK_ALONE
     }
 
-    /// Call this before waiting for another request.
-    pub fn stop_following(&self) {
+    fn stop_following(&self) {
         if self.following.swap(false, SeqCst) {
             self.release_follower();
             let _state = self.state.lock();

@@ -1,7 +1,5 @@
 //! The life of a mount: lock, attach, serve, and close the image once the kernel has let go.
 
-mod cutter;
-
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -30,8 +28,6 @@ const READ_AHEAD_KIB: &str = "2048";
 pub(crate) struct Daemon {
     session: Session<Dispatcher>,
     server: Arc<Server>,
-    /// `None` if someone else made the mount.
-    mount: Option<MountEntry>,
 }
 
 fn watched_signals() -> SigSet {
@@ -95,36 +91,32 @@ impl Daemon {
         volume.store().watch_attachment(move || sys::is_connected(watched.as_fd()));
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let mut config = Config::default();
-        let server = Server::start(volume, source, options.clone())?;
+        let server =
+            Server::start(volume, source, options.clone(), connection.try_clone()?, mount)?;
         let workers = options.threads.unwrap_or(cores.clamp(4, 16));
-        config.n_threads = Some(workers + server.pacer.extra_workers());
+        config.n_threads = Some(workers + server.affinity.extra_workers());
         // The kernel decides who may use the mount. fuser's own check would also turn away the
         // kernel's flusher, which sends timestamps as root.
         let session =
             Session::from_fd(Dispatcher(server.clone()), connection, SessionACL::All, config)?;
         server.set_notifier(session.notifier());
-        if let Some(mount) = &mount {
+        if let Some(mount) = &server.mount {
             let _ = std::fs::write(
                 format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
                 READ_AHEAD_KIB,
             );
         }
-        Ok(Daemon { session, server, mount })
+        Ok(Daemon { session, server })
     }
 
     /// Returns once the mount has ended and the image is durable.
     pub fn serve(self) -> Result<()> {
-        let Daemon { session, server, mount } = self;
+        let Daemon { session, server } = self;
         abort_on_panic();
-        let connection = session.as_fd().try_clone_to_owned()?;
-        if let Some(Err(error)) = mount.as_ref().map(|mount| cutter::start(mount, session.as_fd()))
-        {
-            log::info!("nothing will cut the connection if the daemon is killed: {error}");
-        }
         let (signalled, (named, has_name)) = (server.clone(), std::sync::mpsc::channel::<()>());
         std::thread::Builder::new().name(SERVING_THREAD.into()).spawn(move || {
             drop(named);
-            end_on_signal(&signalled, mount, &connection)
+            end_on_signal(&signalled)
         })?;
         // Commands know a daemon by that thread's name.
         let _ = has_name.recv();
@@ -166,8 +158,8 @@ fn abort_on_panic() {
 
 /// The first signal unmounts; files that are still open go on working. A second one, or the first
 /// if the mount is not ours to remove, ends the daemon.
-fn end_on_signal(server: &Server, mount: Option<MountEntry>, connection: &OwnedFd) {
-    let is_connected = || sys::is_connected(connection.as_fd());
+fn end_on_signal(server: &Server) {
+    let is_connected = || sys::is_connected(server.connection.as_fd());
     let await_ending_signal = || {
         while watched_signals().wait() == Ok(NUDGE) {
             // A worker may be busy for long after the unmount.
@@ -178,9 +170,11 @@ fn end_on_signal(server: &Server, mount: Option<MountEntry>, connection: &OwnedF
     };
     await_ending_signal();
     // The device's number is ours only as long as the connection lasts.
-    if let Some(mount) = mount.and_then(|mount| mount.find_again()).filter(|_| is_connected()) {
-        server.collect_cached_writes();
-        match detach(&mount.point, true) {
+    if let Some(mount) =
+        server.mount.as_ref().and_then(MountEntry::find_again).filter(|_| is_connected())
+    {
+        server.collect_dirty_pages();
+        match server.detach_after_writers(|| detach(&mount.point, true)) {
             Ok(()) => {
                 let _ = server.volume.sync();
                 await_ending_signal();
@@ -188,7 +182,7 @@ fn end_on_signal(server: &Server, mount: Option<MountEntry>, connection: &OwnedF
             Err(error) => log::error!("could not unmount: {error}"),
         }
     }
-    server.collect_cached_writes();
+    server.collect_dirty_pages();
     let closed = close(server).inspect_err(|error| log::error!("{error}"));
     std::process::exit(closed.is_err().into());
 }

@@ -13,45 +13,45 @@ use parking_lot::Mutex;
 /// More idle threads than this end.
 const MOST_IDLE: usize = 3;
 
-type Errand = Box<dyn FnOnce() + Send>;
+type Task = Box<dyn FnOnce() + Send>;
 
-pub(super) struct Errands(Sender<Errand>);
+pub(super) struct BlockingPool(Sender<Task>);
 
-struct Pool {
-    queue: Mutex<Receiver<Errand>>,
+struct Threads {
+    queue: Mutex<Receiver<Task>>,
     idle: AtomicUsize,
 }
 
-impl Errands {
+impl BlockingPool {
     pub fn start() -> io::Result<Self> {
         let (sender, receiver) = channel();
-        Arc::new(Pool { queue: receiver.into(), idle: 0.into() }).add_thread()?;
-        Ok(Errands(sender))
+        Arc::new(Threads { queue: receiver.into(), idle: 0.into() }).add_thread()?;
+        Ok(BlockingPool(sender))
     }
 
-    pub fn run(&self, errand: impl FnOnce() + Send + 'static) {
-        let _ = self.0.send(Box::new(errand));
+    pub fn run(&self, task: impl FnOnce() + Send + 'static) {
+        let _ = self.0.send(Box::new(task));
     }
 }
 
-impl Pool {
+impl Threads {
     fn add_thread(self: &Arc<Self>) -> io::Result<()> {
         let pool = self.clone();
         self.idle.fetch_add(1, SeqCst);
         let started =
-            std::thread::Builder::new().name("satchel-errand".into()).spawn(move || pool.serve());
+            std::thread::Builder::new().name("satchel-pool".into()).spawn(move || pool.serve());
         started.map(drop).inspect_err(|_| _ = self.idle.fetch_sub(1, SeqCst))
     }
 
     fn serve(self: Arc<Self>) {
         loop {
-            let Ok(errand) = self.queue.lock().recv() else { return };
+            let Ok(task) = self.queue.lock().recv() else { return };
             if self.idle.fetch_sub(1, SeqCst) == 1
                 && let Err(error) = self.add_thread()
             {
                 log::error!("could not start a thread: {error}");
             }
-            errand();
+            task();
             if self
                 .idle
                 .fetch_update(SeqCst, SeqCst, |idle| (idle < MOST_IDLE).then_some(idle + 1))

@@ -1,0 +1,129 @@
+//! Fetching what the kernel holds unwritten: stores through mappings, and with `-o writeback` all writes.
+//!
+//! `syncfs` on our own mount makes the kernel send them. That call waits beyond the reach of SIGKILL,
+//! so a thread with a descriptor table of its own makes it. The connection is not in that table, so
+//! it closes when the other threads are killed, and that ends the wait.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::mpsc::{Sender, channel};
+
+use nix::sys::stat::{major, minor};
+
+use super::backlog::BETWEEN_LOOKS;
+use super::server::Server;
+use crate::device::mount_table::MountEntry;
+use crate::sys;
+
+/// The kernel's counts of pages lag by up to this much.
+const COUNTING_ERROR: u64 = 64 << 20;
+
+type Task = Box<dyn FnOnce(&mut OwnMount) + Send>;
+
+pub(super) struct DirtyPages {
+    tasks: Sender<Task>,
+    /// Bytes of the WRITEs from the kernel's cache that a worker has begun, and has ended.
+    pub begun: AtomicU64,
+    pub ended: AtomicU64,
+}
+
+/// Its descriptors mean nothing to other threads, and theirs nothing here, so it must not log.
+struct OwnMount {
+    entry: Option<MountEntry>,
+    held: Option<File>,
+}
+
+impl OwnMount {
+    /// `None` if the mount is hidden, detached, closed to us, or was made by someone else.
+    fn open(&self) -> Option<File> {
+        if let Some(held) = &self.held {
+            return held.try_clone().ok();
+        }
+        let entry = self.entry.as_ref()?;
+        let open = |point: &Path| {
+            let top =
+                File::options().read(true).custom_flags(libc::O_DIRECTORY).open(point).ok()?;
+            let device = top.metadata().ok()?.dev();
+            (format!("{}:{}", major(device), minor(device)) == entry.device).then_some(top)
+        };
+        open(&entry.point).or_else(|| open(&entry.find_again()?.point))
+    }
+}
+
+impl DirtyPages {
+    pub fn start(entry: Option<MountEntry>) -> io::Result<Self> {
+        let (tasks, queue) = channel::<Task>();
+        std::thread::Builder::new().name("satchel-pages".into()).spawn(move || {
+            let mut mount = OwnMount { entry, held: None };
+            queue.into_iter().for_each(|task| task(&mut mount));
+        })?;
+        let pages = DirtyPages { tasks, begun: 0.into(), ended: 0.into() };
+        if let Some(Err(error)) = pages.ask(|_| sys::leave_descriptor_table()) {
+            log::warn!("killing the daemon during a snapshot could leave it hanging: {error}");
+        }
+        Ok(pages)
+    }
+
+    fn ask<T: Send + 'static>(
+        &self,
+        task: impl FnOnce(&mut OwnMount) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (answer, answered) = channel();
+        self.tasks.send(Box::new(move |mount| _ = answer.send(task(mount)))).ok()?;
+        answered.recv().ok()
+    }
+
+    /// Keeps the mount within reach, and alive, after a lazy unmount.
+    pub fn hold_mount(&self) {
+        self.ask(|mount| mount.held = mount.open());
+    }
+
+    pub fn release_mount(&self) {
+        let _ = self.tasks.send(Box::new(|mount| mount.held = None));
+    }
+}
+
+impl Server {
+    /// Returns once the volume has every page that was dirty at the call. Only for the pool.
+    pub fn collect_dirty_pages(&self) {
+        if self.open_files.has_writers() && !self.collect_through_mount() {
+            // This reaches any mount, at the price of reaching all.
+            nix::unistd::sync();
+            self.await_cached_writes();
+        }
+    }
+
+    /// Like [`Server::collect_dirty_pages`], but gives up if the mount cannot be reached.
+    pub fn collect_through_mount(&self) -> bool {
+        let synced = self.dirty_pages.ask(|mount| mount.open().map(nix::unistd::syncfs));
+        synced.flatten().inspect(|_| self.await_cached_writes()).is_some()
+    }
+
+    /// On most kernels `syncfs` only queues the WRITEs, and each reply lets another into the queue.
+    fn await_cached_writes(&self) {
+        let DirtyPages { begun, ended, .. } = &self.dirty_pages;
+        let mut enough = None;
+        loop {
+            let ended = ended.load(SeqCst);
+            self.await_backlog();
+            let begun = begun.load(SeqCst);
+            // A program that goes on writing may never leave the queue empty.
+            if begun == ended || ended >= *enough.get_or_insert_with(|| begun + bytes_under_way()) {
+                return;
+            }
+            std::thread::sleep(BETWEEN_LOOKS);
+        }
+    }
+}
+
+/// At least as much as the kernel is now writing to any file system.
+fn bytes_under_way() -> u64 {
+    let Ok(memory) = std::fs::read_to_string("/proc/meminfo") else { return 1 << 40 };
+    let lines = memory.lines().filter(|line| line.starts_with("Writeback"));
+    let kib: u64 =
+        lines.filter_map(|line| line.split_whitespace().nth(1)?.parse::<u64>().ok()).sum();
+    kib * 1024 + COUNTING_ERROR
+}
