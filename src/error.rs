@@ -6,6 +6,8 @@ use nix::errno::Errno;
 
 use crate::format::{BlockNo, InodeNo};
 
+const TOO_LARGE: &str = "the operation is too large for the journal";
+
 /// The result of any operation on an image.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -89,6 +91,15 @@ impl Error {
 
     pub(crate) fn is_corrupt(&self) -> bool {
         matches!(self, Error::Corrupt(_))
+    }
+
+    pub(crate) fn too_large_for_journal() -> Self {
+        Self::refused(Errno::ENOSPC, TOO_LARGE)
+    }
+
+    /// Whether the same work could succeed in smaller transactions.
+    pub(crate) fn is_too_large_for_journal(&self) -> bool {
+        matches!(self, Error::Refused(refusal) if refusal.reason.as_deref() == Some(TOO_LARGE))
     }
 
     /// Whether the volume or its host has run out of room.

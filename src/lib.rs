@@ -32,6 +32,8 @@ mod alloc;
 
 mod tree;
 
+mod data;
+
 mod volume;
 
 mod image;

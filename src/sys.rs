@@ -19,6 +19,17 @@ pub(crate) fn start_writeback(file: &File, offset: i64, len: i64) {
     unsafe { libc::sync_file_range(file.as_raw_fd(), offset, len, libc::SYNC_FILE_RANGE_WRITE) };
 }
 
+/// Whether no other open file on this machine refers to `file`. False if the host will not say.
+pub(crate) fn is_only_opening(file: &File) -> bool {
+    const F_SETSIG: libc::c_int = 10;
+    // SAFETY: the calls take no pointers. Whoever breaks the lease sends a signal that does no harm.
+    unsafe {
+        libc::fcntl(file.as_raw_fd(), F_SETSIG, libc::SIGURG) == 0
+            && libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_WRLCK) == 0
+            && libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_UNLCK) == 0
+    }
+}
+
 /// Forks, or fails if the process has other threads, whose locks the child could never take.
 pub(crate) fn fork() -> io::Result<ForkResult> {
     // A thread that has been joined stays listed for a moment, without its memory.

@@ -1,10 +1,10 @@
 //! Which blocks may be handed out right now.
 //!
-//! That is fewer than the bitmaps on disk call free. A block is also *held* while it is staged,
+//! That is fewer than the bitmaps on disk call free. A block is also *held* while it is leased,
 //! while its transaction is open, and after it is freed until a crash can no longer bring back its
 //! old use: one flush for data, one checkpoint for metadata.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bitvec::prelude::{BitSlice, BitVec, bitvec};
 use rustc_hash::FxHashSet;
@@ -30,6 +30,16 @@ pub(super) struct FreeMap {
     /// For each size class, no run of that size starts before this.
     pub hints: [BlockNo; SIZE_CLASSES],
     pub windows: Windows,
+    /// Held for deleting on a full host.
+    pub spares: BTreeSet<BlockNo>,
+    /// All free blocks have been tried as spares since any last went back to the host.
+    pub has_searched: bool,
+    /// From this group on, free blocks may have storage that a crashed writer did not give back.
+    pub unswept: Option<GroupNo>,
+    /// Held for the journal: where it is, and where it was.
+    pub journals: Vec<Run>,
+    /// Past the highest block of any lease, while there is one.
+    pub leased_end: BlockNo,
 }
 
 #[derive(Default)]
@@ -47,7 +57,24 @@ fn bits(geometry: Geometry, run: Run) -> (GroupNo, std::ops::Range<usize>) {
     (group, first..first + run.len as usize)
 }
 
+/// The stretches of `wanted` bits, as runs of blocks.
+pub(super) fn runs_of(bits: &BitSlice, wanted: bool, base: BlockNo) -> impl Iterator<Item = Run> {
+    let find = move |from: usize, bit: bool| {
+        if bit { bits[from..].first_one() } else { bits[from..].first_zero() }
+    };
+    let mut at = 0;
+    std::iter::from_fn(move || {
+        let start = at + find(at, wanted)?;
+        at = find(start, !wanted).map_or(bits.len(), |len| start + len);
+        Some(Run::new(base + start as u64, (at - start) as u64))
+    })
+}
+
 impl FreeMap {
+    pub fn new(after_crash: bool) -> Self {
+        FreeMap { unswept: after_crash.then_some(GroupNo(0)), ..Default::default() }
+    }
+
     pub fn group(&mut self, group: GroupNo) -> &mut Group {
         self.groups.entry(group).or_default()
     }
@@ -155,16 +182,33 @@ impl FreeMap {
     }
 
     pub fn has_untrimmed(&self) -> bool {
-        self.groups.values().any(|group| group.untrimmed.iter().any(|untrimmed| untrimmed.any()))
+        self.unswept.is_some()
+            || self
+                .groups
+                .values()
+                .any(|group| group.untrimmed.iter().any(|untrimmed| untrimmed.any()))
     }
 
-    /// Bounds the memory of the map. No block may be staged.
+    /// The lowest block that awaits punching, which then no longer does.
+    pub fn pop_untrimmed(&mut self, geometry: Geometry) -> Option<BlockNo> {
+        let all = self.groups.iter_mut().flat_map(|(number, group)| {
+            group.untrimmed.iter_mut().map(|bits| (geometry.group_start(*number), bits))
+        });
+        let mut lowest = all.filter_map(|(base, bits)| {
+            bits.first_one().inspect(|bit| bits.set(*bit, false)).map(|bit| base + bit as u64)
+        });
+        lowest.find(|at| geometry.validate_run(Run::new(*at, 1)).is_ok())
+    }
+
+    /// Bounds the memory of the map. No block may be leased.
     pub fn unload_surplus(&mut self, geometry: Geometry) {
         if self.loaded <= MOST_LOADED_GROUPS {
             return;
         }
         let waiting = self.waiting_data.iter().chain(&self.waiting_metadata);
-        let busy: FxHashSet<GroupNo> = waiting.map(|(_, run)| bits(geometry, *run).0).collect();
+        let runs = waiting.map(|(_, run)| run).chain(&self.journals);
+        let held = runs.map(|run| run.start).chain(self.spares.iter().copied());
+        let busy: FxHashSet<GroupNo> = held.map(|at| geometry.locate(at).0).collect();
         for (number, group) in &mut self.groups {
             if !group.taken.is_empty()
                 && !busy.contains(number)

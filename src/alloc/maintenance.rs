@@ -1,6 +1,7 @@
-//! The background thread: flushes on a timer, checkpoints before writers must, and trims.
+//! The background threads. One flushes on a timer and does nothing else, so that nothing else can
+//! make it late. The other checkpoints before writers must, and trims.
 //!
-//! Once a quiet volume is tidy, it sleeps until the next commit.
+//! Once a quiet volume is tidy, both sleep until the next commit.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -15,12 +16,20 @@ use crate::format::record::MAX_UNFLUSHED_BLOCKS;
 use crate::store::Store;
 
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
-/// A volume counts as quiet after this many trim intervals without a commit.
-const QUIET_ROUNDS: u32 = 2;
+/// A volume counts as quiet after this long without a commit.
+const QUIET: Duration = Duration::from_secs(2);
+/// Punching keeps writers waiting, so a busy volume gives it one part of its time in this many.
+const TIME_PER_TRIM: u32 = 4;
 
 #[derive(Default)]
-pub(super) struct Alarm {
-    /// The thread is not in a round of work, and needs a ring for the next commit.
+pub(super) struct Alarms {
+    flushing: Alarm,
+    upkeep: Alarm,
+}
+
+#[derive(Default)]
+struct Alarm {
+    /// The thread has no deadline, and needs a ring for the next commit.
     asleep: AtomicBool,
     rung: AtomicBool,
     stopping: AtomicBool,
@@ -32,11 +41,16 @@ fn wants_flush(store: &Store) -> bool {
     store.unflushed_data_blocks() > MAX_UNFLUSHED_BLOCKS / 4
 }
 
-impl Alarm {
+impl Alarms {
     pub fn after_commit(&self, store: &Store) {
-        if !self.rung.load(SeqCst)
-            && (self.asleep.load(SeqCst) || wants_flush(store) || store.wants_checkpoint())
-        {
+        self.flushing.ring_if(|| wants_flush(store));
+        self.upkeep.ring_if(|| store.wants_checkpoint());
+    }
+}
+
+impl Alarm {
+    fn ring_if(&self, is_urgent: impl FnOnce() -> bool) {
+        if !self.rung.load(SeqCst) && (self.asleep.load(SeqCst) || is_urgent()) {
             self.ring();
         }
     }
@@ -58,86 +72,107 @@ impl Alarm {
     }
 }
 
-/// Dropping it stops the thread and waits for it.
+/// Dropping it stops the threads and waits for them.
 pub(crate) struct Maintenance {
     disk: Arc<Disk>,
-    thread: Option<JoinHandle<()>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 impl Maintenance {
     /// Keeps everything older than `commit_interval` durable.
     pub fn start(disk: Arc<Disk>, commit_interval: Duration) -> Result<Self> {
-        let worker = disk.clone();
+        let mut started = Maintenance { disk, threads: Vec::new() };
         // Half the interval is left for the flush itself.
-        let thread = std::thread::Builder::new()
-            .name("satchel-upkeep".into())
-            .spawn(move || run(&worker, commit_interval / 2))?;
-        Ok(Maintenance { disk, thread: Some(thread) })
+        started.spawn("satchel-commit", move |disk| flush_in_time(disk, commit_interval / 2))?;
+        started.spawn("satchel-upkeep", keep_tidy)?;
+        Ok(started)
+    }
+
+    fn spawn(&mut self, name: &str, work: impl FnOnce(&Disk) + Send + 'static) -> Result<()> {
+        let (disk, thread) = (self.disk.clone(), std::thread::Builder::new().name(name.into()));
+        self.threads.push(thread.spawn(move || work(&disk))?);
+        Ok(())
     }
 }
 
 impl Drop for Maintenance {
     fn drop(&mut self) {
-        self.disk.alarm.stopping.store(true, SeqCst);
-        self.disk.alarm.ring();
-        if let Some(thread) = self.thread.take() {
-            let _ = thread.join();
+        for alarm in [&self.disk.alarms.flushing, &self.disk.alarms.upkeep] {
+            alarm.stopping.store(true, SeqCst);
+            alarm.ring();
+        }
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+fn flush_in_time(disk: &Disk, interval: Duration) {
+    let (alarm, store) = (&disk.alarms.flushing, &disk.store);
+    let has_work = || store.flushed() < store.committed() && store.halted().is_none();
+    let mut due = None;
+    while !alarm.stopping.load(SeqCst) {
+        alarm.rung.store(false, SeqCst);
+        alarm.asleep.store(due.is_none(), SeqCst);
+        let now = Instant::now();
+        match due {
+            None if has_work() => due = Some(now + interval),
+            Some(time) if now >= time || wants_flush(store) => {
+                // A failure halts the volume, and is logged there.
+                let _ = store.flush();
+                due = has_work().then_some(now + interval);
+            }
+            _ => alarm.wait(due),
         }
     }
 }
 
-fn run(disk: &Disk, flush_interval: Duration) {
-    let (alarm, store) = (&disk.alarm, &disk.store);
-    let mut tidied_at = Default::default();
+fn keep_tidy(disk: &Disk) {
+    let (alarm, store) = (&disk.alarms.upkeep, &disk.store);
+    let mut tidied_at = 0;
     while !alarm.stopping.load(SeqCst) {
+        alarm.rung.store(false, SeqCst);
         alarm.asleep.store(true, SeqCst);
-        if store.committed() == tidied_at || store.ensure_writable().is_err() {
+        if store.counters.transactions.get() == tidied_at || store.ensure_writable().is_err() {
             alarm.wait(None);
+            continue;
         }
         alarm.asleep.store(false, SeqCst);
-        if let Err(error) = work_until_tidy(disk, flush_interval) {
-            log::error!("writing in the background failed: {error}");
-            // Writers meet the same failure and report it. Trying again at each commit would spin.
-            alarm.rung.store(false, SeqCst);
-            std::thread::sleep(flush_interval.min(TRIM_INTERVAL) / 4);
-            let _ = store.flush();
-        } else {
-            tidied_at = store.checkpointed().min(store.committed());
+        match work_until_tidy(disk) {
+            Ok(transactions) => tidied_at = transactions,
+            Err(error) => {
+                log::error!("writing in the background failed: {error}");
+                // Writers meet the same failure and report it. Trying again at each commit would spin.
+                std::thread::sleep(TRIM_INTERVAL / 4);
+            }
         }
     }
 }
 
-fn work_until_tidy(disk: &Disk, flush_interval: Duration) -> Result<()> {
-    let (alarm, store) = (&disk.alarm, &disk.store);
-    let (mut next_flush, mut next_trim) =
-        (Instant::now() + flush_interval, Instant::now() + TRIM_INTERVAL);
-    let (mut seen, mut quiet_rounds) = (store.committed(), 0);
-    loop {
+/// Returns how many transactions there had been when it was done.
+fn work_until_tidy(disk: &Disk) -> Result<u64> {
+    let (alarm, store) = (&disk.alarms.upkeep, &disk.store);
+    let transactions = || store.counters.transactions.get();
+    let (mut seen, mut busy_at) = (transactions(), Instant::now());
+    let mut next_trim = busy_at + TRIM_INTERVAL;
+    while !alarm.stopping.load(SeqCst) {
         alarm.rung.store(false, SeqCst);
-        if alarm.stopping.load(SeqCst) {
-            return Ok(());
-        }
         let now = Instant::now();
-        if now >= next_flush || wants_flush(store) {
-            next_flush = now + flush_interval;
-            store.flush()?;
-        } else if store.wants_checkpoint() {
-            disk.checkpoint()?;
-        } else if now >= next_trim {
-            next_trim = now + TRIM_INTERVAL;
-            quiet_rounds = if std::mem::replace(&mut seen, store.committed()) == seen {
-                quiet_rounds + 1
-            } else {
-                0
-            };
-            if quiet_rounds < QUIET_ROUNDS {
-                disk.trim_round()?;
-            } else if disk.tidy(|| store.committed() == seen && !alarm.stopping.load(SeqCst))? {
-                alarm.rung.store(false, SeqCst);
-                return Ok(());
-            }
+        if store.wants_checkpoint() {
+            disk.relieve_journal()?;
+        } else if now < next_trim {
+            alarm.wait(Some(next_trim));
         } else {
-            alarm.wait(Some(next_flush.min(next_trim)));
+            next_trim = now + TRIM_INTERVAL;
+            if std::mem::replace(&mut seen, transactions()) != seen {
+                busy_at = now;
+            }
+            if now >= busy_at + QUIET {
+                if disk.tidy(|| transactions() == seen && !alarm.stopping.load(SeqCst))? {
+                    break;
+                }
+            } else if !disk.trim_turn()? {
+                next_trim = now + now.elapsed() * TIME_PER_TRIM;
+            }
         }
     }
+    Ok(seen)
 }

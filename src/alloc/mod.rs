@@ -4,36 +4,42 @@
 
 mod free_map;
 mod host_space;
+mod journal_room;
+mod lease;
 mod maintenance;
 mod policy;
-mod staging;
+mod reserve;
+mod spares;
 pub(crate) mod tables;
 mod txn;
 mod windows;
 
 use std::sync::atomic::AtomicUsize;
 
-use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
 
 use self::free_map::FreeMap;
-use self::maintenance::Alarm;
+pub(crate) use self::lease::Lease;
+use self::maintenance::Alarms;
 pub(crate) use self::maintenance::Maintenance;
 pub(crate) use self::policy::Placement;
-pub(crate) use self::staging::Staged;
+pub(crate) use self::reserve::{Need, Reserve, available_blocks};
 pub(crate) use self::txn::Txn;
 use self::windows::Window;
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, FileBlock, Geometry, InodeNo, Run};
-use crate::store::{CommitError, Reader, Store};
+use crate::format::{BlockNo, FileBlock, InodeNo, Run};
+use crate::store::{Access, CommitError, Store};
+
+/// The first may make room in the volume, and the second then on the host.
+const MOST_RECLAIMS: u32 = 2;
 
 /// A store whose transactions can allocate.
 pub(crate) struct Disk {
     pub store: Store,
     free_map: Mutex<FreeMap>,
-    /// How many [`Staged`] hold blocks.
-    stagers: AtomicUsize,
-    alarm: Alarm,
+    /// How many [`Lease`]s hold blocks.
+    leases: AtomicUsize,
+    alarms: Alarms,
 }
 
 /// The sole right to commit. Holding it over several transactions keeps other writers out.
@@ -42,49 +48,11 @@ pub(crate) struct Writer<'d> {
     free_map: MutexGuard<'d, FreeMap>,
 }
 
-/// Blocks held back from operations that grow the volume.
-#[derive(Clone, Copy)]
-pub(crate) struct Reserve {
-    /// For the tree nodes that overwriting needs. Its worst case, one extent for each block in
-    /// half-full nodes, comes to less than a 64th of the volume.
-    for_trees: u64,
-    /// For new data that has not yet replaced the old.
-    for_copies: u64,
-}
-
-impl Reserve {
-    pub fn of(geometry: Geometry) -> Self {
-        let usable = geometry.usable_blocks();
-        Reserve { for_trees: usable / 64 + 8, for_copies: (usable / 16).clamp(8, 1024) }
-    }
-
-    pub fn total(self) -> u64 {
-        self.for_trees + self.for_copies
-    }
-
-    /// What is kept even from a truncation that gains data: one that cuts into a shared block, or
-    /// moves a tiny file into a block. Enough of those would otherwise take everything.
-    pub fn for_overwriting(self) -> u64 {
-        self.for_trees + self.for_copies / 2
-    }
-
-    /// The most blocks that one transaction may write, so that it fits on a full volume.
-    pub fn largest_write(self) -> u64 {
-        self.for_copies / 4
-    }
-}
-
-/// The blocks that an operation that grows the volume may still take.
-pub(crate) fn available_blocks(reader: &impl Reader) -> u64 {
-    let geometry = reader.geometry();
-    geometry
-        .usable_blocks()
-        .saturating_sub(reader.header().used_blocks.get() + Reserve::of(geometry).total())
-}
-
 impl Disk {
     pub fn new(store: Store) -> Self {
-        Disk { store, free_map: Default::default(), stagers: 0.into(), alarm: Alarm::default() }
+        let after_crash = store.opened().in_use && store.opened().sequence > 0;
+        let free_map = FreeMap::new(after_crash && store.access() == Access::Write).into();
+        Disk { store, free_map, leases: 0.into(), alarms: Alarms::default() }
     }
 
     pub fn writer(&self) -> Writer<'_> {
@@ -109,26 +77,23 @@ impl Writer<'_> {
     /// no effect outside the transaction.
     pub fn update<T>(&mut self, mut change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
         let store = &self.disk.store;
-        let (mut checkpointed, mut reclaimed) = (false, false);
+        let (mut emptied_journal, mut reclaims) = (false, 0);
         loop {
             match self.attempt(&mut change) {
                 Ok(value) => {
-                    self.disk.alarm.after_commit(store);
+                    self.disk.alarms.after_commit(store);
                     return Ok(value);
                 }
-                Err(CommitError::JournalFull) if !checkpointed => {
-                    store.checkpoint().or_else(|error| self.checkpoint_after(error))?;
-                    checkpointed = true;
+                Err(CommitError::JournalFull) if !emptied_journal => {
+                    if reclaims > 0 || !self.grow_journal()? {
+                        store.checkpoint().or_else(|error| self.checkpoint_after(error))?;
+                    }
+                    emptied_journal = true;
                 }
-                Err(CommitError::JournalFull) => {
-                    return Err(Error::refused(
-                        Errno::ENOSPC,
-                        "the operation is too large for the journal",
-                    ));
-                }
-                Err(CommitError::Failed(error)) if !reclaimed => {
+                Err(CommitError::JournalFull) => return Err(Error::too_large_for_journal()),
+                Err(CommitError::Failed(error)) if reclaims < MOST_RECLAIMS => {
                     self.reclaim_after(error)?;
-                    reclaimed = true;
+                    reclaims += 1;
                 }
                 Err(CommitError::Failed(error)) => return Err(error),
             }
@@ -141,9 +106,10 @@ impl Writer<'_> {
     ) -> Result<T, CommitError> {
         let store = &self.disk.store;
         self.free_map.release_ripe(store);
+        let shortage = self.keep_spares().err();
         let mut txn = Txn::begin(store, &mut self.free_map).map_err(CommitError::Failed)?;
         let value = change(&mut txn).map_err(CommitError::Failed)?;
-        txn.commit().map(|()| value)
+        txn.commit(shortage).map(|()| value)
     }
 
     fn checkpoint_after(&mut self, failure: Error) -> Result<()> {
@@ -151,19 +117,24 @@ impl Writer<'_> {
     }
 
     /// Returns `error`, unless it is a lack of room and some could be made.
-    fn reclaim_after(&mut self, error: Error) -> Result<()> {
-        let host_is_full = matches!(error, Error::Io(_));
-        if !error.is_full()
-            || !(self.free_map.has_waiting() || host_is_full && self.free_map.has_untrimmed())
-        {
+    pub fn reclaim_after(&mut self, error: Error) -> Result<()> {
+        if !error.is_full() {
             return Err(error);
         }
         let store = &self.disk.store;
+        let (host_is_full, lends) =
+            (matches!(error, Error::Io(_)), !self.free_map.journals.is_empty());
+        let can_spare_storage = || self.free_map.has_untrimmed() || store.journal_is_sparse();
+        if !(self.free_map.has_waiting() || lends || host_is_full && can_spare_storage()) {
+            return Err(error);
+        }
         store.flush()?;
         if host_is_full {
             self.trim_all()?;
         }
-        if self.free_map.has_waiting_metadata() {
+        if host_is_full || lends {
+            self.settle(false)?;
+        } else if self.free_map.has_waiting_metadata() {
             store.checkpoint()?;
         }
         self.free_map.release_ripe(store);
@@ -173,9 +144,7 @@ impl Writer<'_> {
     /// Makes every freed block usable at once, at the price of a checkpoint.
     pub fn reclaim(&mut self) -> Result<()> {
         self.disk.store.checkpoint()?;
-        self.free_map.release_ripe(&self.disk.store);
-        self.close_windows();
-        Ok(())
+        self.settle(false)
     }
 
     /// Replaces `file`'s windows with one for its first blocks: the lowest free run of
@@ -222,6 +191,10 @@ impl Writer<'_> {
     pub fn set_total_blocks(&mut self, total_blocks: u64) -> Result<()> {
         // A failure here can be recovered from, unlike one while the size changes.
         self.disk.store.checkpoint().or_else(|error| self.checkpoint_after(error))?;
+        if total_blocks < self.disk.store.geometry().total_blocks {
+            self.settle(false)?;
+            self.release_spares_from(BlockNo(total_blocks));
+        }
         self.disk.store.set_total_blocks(total_blocks)?;
         self.free_map.release_ripe(&self.disk.store);
         self.free_map.forget_hints();
@@ -229,7 +202,7 @@ impl Writer<'_> {
     }
 
     /// Drops all that is known about free space, after bitmaps were rewritten behind its back.
-    /// No block may be staged.
+    /// Only for a repair, which holds no block.
     pub fn reload(&mut self) -> Result<()> {
         self.disk.store.checkpoint()?;
         *self.free_map = FreeMap::default();

@@ -148,7 +148,11 @@ impl FreeMap {
         self.lowest_or_close_windows(reader, want)
     }
 
-    fn lowest_or_close_windows(&mut self, reader: &impl Reader, most: u64) -> Result<Option<Run>> {
+    pub fn lowest_or_close_windows(
+        &mut self,
+        reader: &impl Reader,
+        most: u64,
+    ) -> Result<Option<Run>> {
         if let Some(run) = self.lowest(reader, 1, most)? {
             return Ok(Some(run));
         }
@@ -158,24 +162,31 @@ impl FreeMap {
 
     /// The lowest run of at least `least` blocks outside all windows, cut to `most`.
     pub fn lowest(&mut self, reader: &impl Reader, least: u64, most: u64) -> Result<Option<Run>> {
-        let (geometry, class) = (reader.geometry(), size_class(least));
-        let (from, mut damaged) = (self.hints[class], 0);
+        let class = size_class(least);
+        let found = self.lowest_from(reader, self.hints[class], least, most)?;
+        self.hints[class] = found.map_or(reader.geometry().end(), |run| run.start);
+        Ok(found)
+    }
+
+    pub fn lowest_from(
+        &mut self,
+        reader: &impl Reader,
+        from: BlockNo,
+        least: u64,
+        most: u64,
+    ) -> Result<Option<Run>> {
+        let (geometry, mut damaged) = (reader.geometry(), 0);
         for group in (geometry.locate(from).0.0..geometry.group_count()).map(GroupNo) {
             match self.search_group(reader, group, from, least, most) {
-                Ok(Some(run)) => {
-                    self.hints[class] = run.start;
-                    return Ok(Some(run));
-                }
                 Ok(None) => {}
                 Err(error) if error.is_corrupt() && damaged < MOST_DAMAGED_GROUPS => {
                     damaged += 1;
                     log::error!("{error}");
                     self.group(group).longest = Some(0);
                 }
-                Err(error) => return Err(error),
+                outcome => return outcome,
             }
         }
-        self.hints[class] = geometry.end();
         Ok(None)
     }
 

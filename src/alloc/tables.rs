@@ -1,9 +1,7 @@
 //! Reading the tables at the start of each group.
 
-use zerocopy::little_endian::U32;
-
 use crate::error::Result;
-use crate::format::{BlockNo, Geometry, GroupNo, GroupSummary, Run};
+use crate::format::{BlockNo, Extent, Geometry, GroupNo, GroupSummary};
 use crate::store::Reader;
 
 pub(crate) fn summary(reader: &impl Reader, group: GroupNo) -> Result<GroupSummary> {
@@ -21,17 +19,12 @@ pub(crate) fn summarised_groups(reader: &impl Reader) -> u64 {
         .min(reader.geometry().group_count())
 }
 
-/// Appends the checksums of a run of data blocks to `checksums`.
-pub(crate) fn read_checksums(
-    reader: &impl Reader,
-    run: Run,
-    checksums: &mut Vec<U32>,
-) -> Result<()> {
-    for (slot, piece) in reader.geometry().split_by_checksum_block(run) {
-        checksums.extend_from_slice(
-            &reader.block(slot.block, slot.identity)?.checksums()[slot.index..]
-                [..piece.len as usize],
-        );
+/// Appends the CRC that each block of an extent should have to `crcs`.
+pub(crate) fn read_crcs(reader: &impl Reader, extent: Extent, crcs: &mut Vec<u32>) -> Result<()> {
+    for (slot, piece) in reader.geometry().split_by_checksum_block(extent.run) {
+        let table = reader.block(slot.block, slot.identity)?;
+        let sums = piece.blocks().zip(&table.checksums()[slot.index..]);
+        crcs.extend(sums.map(|(at, sum)| extent.salt.mix(at, sum.get())));
     }
     Ok(())
 }

@@ -7,9 +7,13 @@ use nix::errno::Errno;
 use zerocopy::little_endian::U32;
 
 use super::free_map::FreeMap;
-use super::{Placement, Reserve, tables};
-use crate::error::{Flaw, Result};
-use crate::format::{Block, BlockNo, Geometry, GroupNo, GroupSummary, Identity, Run, VolumeHeader};
+use super::{Need, Placement, Reserve, tables};
+use crate::device::backing;
+use crate::error::{Error, Flaw, Result};
+use crate::format::{
+    BLOCK_BYTES, Block, BlockNo, Features, Geometry, GroupNo, GroupSummary, Identity, Run, Salt,
+    VolumeHeader,
+};
 use crate::store::{CommitError, Reader, Store, Transaction};
 
 pub(crate) struct Txn<'w> {
@@ -17,11 +21,12 @@ pub(crate) struct Txn<'w> {
     inner: Transaction<'w>,
     blocks: Accounts<'w>,
     used_before: u64,
-    /// May dip into the reserve, and goes ahead on a full host.
-    privileged: bool,
-    /// Blocks that a checkpoint or a promised write will need host storage for.
-    unbacked: Vec<Run>,
+    need: Need,
+    /// What needs host storage: for a checkpoint, or for a write that has been promised.
+    new_tables: Vec<BlockNo>,
     opened_windows: Vec<Run>,
+    new_metadata: Vec<Run>,
+    unwritten: Vec<Run>,
 }
 
 /// Gives back what an abandoned transaction took, also when it is abandoned by a panic.
@@ -29,7 +34,8 @@ struct Accounts<'w> {
     free_map: &'w mut FreeMap,
     geometry: Geometry,
     taken: Vec<Run>,
-    /// Staged blocks that become used. If the transaction fails they stay with their stager.
+    spares: Vec<BlockNo>,
+    /// Leased blocks that become used. If the transaction fails they stay with their lease.
     adopted: u64,
     freed_data: Vec<Run>,
     freed_metadata: Vec<Run>,
@@ -37,6 +43,7 @@ struct Accounts<'w> {
 
 impl Drop for Accounts<'_> {
     fn drop(&mut self) {
+        self.free_map.spares.extend(&self.spares);
         if !self.taken.is_empty() {
             self.taken.iter().for_each(|run| self.free_map.release(self.geometry, *run));
             // It may have been opened by this transaction, and so lack host storage.
@@ -57,16 +64,22 @@ impl Reader for Txn<'_> {
     fn geometry(&self) -> Geometry {
         self.blocks.geometry
     }
+
+    fn features(&self) -> Features {
+        self.store.features()
+    }
 }
 
 impl<'w> Txn<'w> {
     pub(super) fn begin(store: &'w Store, free_map: &'w mut FreeMap) -> Result<Self> {
         let inner = store.begin()?;
-        let (taken, freed_data, freed_metadata, unbacked) = Default::default();
+        let (taken, spares, freed_data, freed_metadata) = Default::default();
+        let (new_tables, opened_windows, new_metadata, unwritten) = Default::default();
         let blocks = Accounts {
             free_map,
             geometry: inner.geometry(),
             taken,
+            spares,
             adopted: 0,
             freed_data,
             freed_metadata,
@@ -76,62 +89,76 @@ impl<'w> Txn<'w> {
             used_before: inner.header().used_blocks.get(),
             inner,
             blocks,
-            privileged: false,
-            unbacked,
-            opened_windows: Vec::new(),
+            need: Need::Growth,
+            new_tables,
+            opened_windows,
+            new_metadata,
+            unwritten,
         })
     }
 
-    pub(super) fn commit(mut self) -> Result<(), CommitError> {
-        let used = self.header().used_blocks.get();
-        let reserve = Reserve::of(self.geometry());
-        let kept = match self.privileged {
-            false => reserve.total(),
-            true if self.only_replaces_data() => 0,
-            true => reserve.for_overwriting(),
-        };
-        if used > self.used_before && used + kept > self.geometry().usable_blocks() {
-            return Err(CommitError::Failed(Errno::ENOSPC.into()));
+    /// `shortage` is why there are too few spares, if there are.
+    pub(super) fn commit(mut self, shortage: Option<Error>) -> Result<(), CommitError> {
+        if self.header().used_blocks.get() > self.used_before {
+            self.ensure_may_grow(shortage).map_err(CommitError::Failed)?;
         }
-        // A block without host storage can hold up every checkpoint, and so in the end all work.
-        // Only a transaction that frees more than it takes is worth that risk.
-        if let Err(error) = self.back_new_blocks()
-            && !(self.privileged && used < self.used_before)
-        {
-            return Err(CommitError::Failed(error.into()));
+        // A block without host storage could hold up every checkpoint, and so in the end all work.
+        if !self.store.is_draft() {
+            self.back_new_blocks().map_err(|error| CommitError::Failed(error.into()))?;
         }
-        let position = self.inner.commit(self.privileged)?;
+        let position = self.inner.commit()?;
         let blocks = &mut self.blocks;
-        blocks.free_map.held -=
-            blocks.adopted + blocks.taken.drain(..).map(|run| run.len).sum::<u64>();
+        blocks.free_map.held -= blocks.adopted
+            + blocks.spares.drain(..).count() as u64
+            + blocks.taken.drain(..).map(|run| run.len).sum::<u64>();
         blocks.free_map.defer(position, &blocks.freed_data, &blocks.freed_metadata);
         Ok(())
+    }
+
+    fn ensure_may_grow(&self, shortage: Option<Error>) -> Result<()> {
+        let kept = Reserve::of(self).kept_from(self.need);
+        if self.header().used_blocks.get() + kept > self.geometry().usable_blocks() {
+            return Err(Errno::ENOSPC.into());
+        }
+        let leaves_enough =
+            self.need >= Need::Reaping && self.blocks.free_map.spares.len() as u64 >= kept;
+        shortage.filter(|_| !leaves_enough).map_or(Ok(()), Err)
     }
 
     /// Sets host storage aside. If there is too little for a window, its blocks in use will do.
     fn back_new_blocks(&mut self) -> io::Result<()> {
         let device = self.store.device();
-        let reserve = |run: Run| device.reserve(run.start.offset(), run.bytes());
-        if self.opened_windows.iter().copied().try_for_each(reserve).is_err() {
+        let back = |run: &Run| backing::back(device, run.start.offset(), run.bytes());
+        if self.opened_windows.iter().try_for_each(back).is_err() {
             self.blocks.free_map.close_windows(|window| window.owner.is_none());
-            self.blocks.taken.iter().copied().try_for_each(reserve)?;
+            self.new_metadata.iter().try_for_each(back)?;
         }
-        self.unbacked.iter().copied().try_for_each(reserve)
+        // An earlier version of a table may be on its way home. It is never written over by mistake,
+        // as it was given storage in this way too, and so does not read as zeros.
+        let fill = |at: &BlockNo| backing::fill_holes(device, at.offset(), BLOCK_BYTES);
+        self.new_tables.iter().try_for_each(fill)?;
+        let reserve = |run: &Run| device.reserve(run.start.offset(), run.bytes()).map(drop);
+        self.unwritten.iter().try_for_each(reserve)
     }
 
-    /// For work that must succeed on a full volume: deleting, truncating and overwriting.
-    pub fn use_reserve(&mut self) {
-        self.privileged = true;
+    /// Opens the part of the reserve that is kept for this, before any block is allocated for it.
+    pub fn declare(&mut self, need: Need) {
+        self.need = self.need.max(need);
+    }
+
+    /// Whether it brings blocks of data.
+    pub fn has_adopted(&self) -> bool {
+        self.blocks.adopted > 0
     }
 
     /// Whether it has freed as many data blocks as it has adopted.
-    pub(super) fn only_replaces_data(&self) -> bool {
+    pub fn only_replaces_data(&self) -> bool {
         self.blocks.adopted <= self.blocks.freed_data.iter().map(|run| run.len).sum()
     }
 
-    /// See [`Transaction::is_large`].
+    /// See [`Transaction::is_large`]. One that has used a spare is, as they are made up only in between.
     pub fn is_large(&self) -> bool {
-        self.inner.is_large()
+        self.inner.is_large() || !self.blocks.spares.is_empty()
     }
 
     pub fn header_mut(&mut self) -> &mut VolumeHeader {
@@ -142,17 +169,27 @@ impl<'w> Txn<'w> {
         self.inner.modify(at, identity)
     }
 
-    /// Starts an empty block at a place that is fixed, or is already marked as used.
+    /// Starts an empty block at a place that is fixed.
     pub fn create_at(&mut self, at: BlockNo, identity: Identity) -> &mut Block {
-        self.unbacked.push(Run::new(at, 1));
+        self.new_tables.push(at);
         self.inner.create(at, identity)
     }
 
     /// Allocates an empty metadata block.
     pub fn create_block(&mut self, identity: Identity) -> Result<(BlockNo, &mut Block)> {
-        let (at, window) = self.blocks.free_map.take_metadata(&self.inner)?.ok_or(Errno::ENOSPC)?;
-        self.blocks.taken.push(Run::new(at, 1));
-        self.opened_windows.extend(window);
+        let blocks = &mut self.blocks;
+        let at = if self.need >= Need::Reaping
+            && let Some(spare) = blocks.free_map.spares.pop_first()
+        {
+            blocks.spares.push(spare);
+            spare
+        } else {
+            let (at, window) = blocks.free_map.take_metadata(&self.inner)?.ok_or(Errno::ENOSPC)?;
+            blocks.taken.push(Run::new(at, 1));
+            self.new_metadata.push(Run::new(at, 1));
+            self.opened_windows.extend(window);
+            at
+        };
         self.mark(Run::new(at, 1), true)?;
         Ok((at, self.inner.create(at, identity)))
     }
@@ -169,12 +206,12 @@ impl<'w> Txn<'w> {
         let run =
             self.blocks.free_map.take_data(&self.inner, placement, want)?.ok_or(Errno::ENOSPC)?;
         self.blocks.taken.push(run);
-        self.unbacked.push(run);
+        self.unwritten.push(run);
         self.mark(run, true)?;
         Ok(run)
     }
 
-    /// Marks staged blocks as used.
+    /// Marks leased blocks as used.
     pub(super) fn adopt(&mut self, run: Run) -> Result<()> {
         self.blocks.adopted += run.len;
         self.mark(run, true)
@@ -188,7 +225,7 @@ impl<'w> Txn<'w> {
         Ok(())
     }
 
-    /// Keeps the checksums of used blocks whose data has just been written.
+    /// Keeps the CRCs of used blocks whose data has just been written.
     pub fn record_data(&mut self, start: BlockNo, mut checksums: &[U32]) -> Result<()> {
         let geometry = self.geometry();
         let group = geometry.locate(start).0;
@@ -205,6 +242,15 @@ impl<'w> Txn<'w> {
             (these, checksums) = checksums.split_at(piece.len as usize);
             self.modify(slot.block, slot.identity)?.checksums_mut()[slot.index..][..these.len()]
                 .copy_from_slice(these);
+        }
+        Ok(())
+    }
+
+    /// Mixes a salt into the CRCs that this transaction has recorded for `run`.
+    pub fn salt_data(&mut self, run: Run, salt: Salt) -> Result<()> {
+        for (slot, piece) in self.geometry().split_by_checksum_block(run) {
+            let sums = &mut self.modify(slot.block, slot.identity)?.checksums_mut()[slot.index..];
+            piece.blocks().zip(sums).for_each(|(at, sum)| sum.set(salt.mix(at, sum.get())));
         }
         Ok(())
     }

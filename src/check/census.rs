@@ -28,6 +28,8 @@ pub(super) struct Table {
 #[derive(Clone, Copy)]
 pub(super) struct Facts {
     pub kind: FileKind,
+    pub generation: u32,
+    pub is_tagged: bool,
     pub is_frozen: bool,
     /// Where its names are.
     pub zone: Zone,

@@ -1,21 +1,30 @@
 //! File contents against their checksums, and the files that suspect blocks belong to.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::claims::{Use, push_run, runs_in};
+use super::claims::{push_run, runs_in};
 use super::fault::Remedy;
 use super::survey::Survey;
 use crate::error::Result;
-use crate::format::{BLOCK_SIZE, Extent, FileKind, Inode, Run, checksum};
+use crate::format::{BLOCK_SIZE, Extent, FileKind, Inode, InodeNo, Run, Salt};
+use crate::store::{UNREADABLE, read_blocks};
 
 /// More ranges of one file than this are not spelled out by a check.
 const MOST_RANGES: usize = 8;
 
+/// What reading the data has found. Each list is sorted and disjoint.
+#[derive(Clone, Default)]
+pub(super) struct BadData {
+    unreadable: Vec<Run>,
+    /// They do not match their checksums with this salt. With another file's, they may.
+    rotten: BTreeMap<Salt, Vec<Run>>,
+}
+
 /// Blocks whose files must be named. Each list is sorted and disjoint.
 #[derive(Default)]
 pub(super) struct Suspects {
-    /// They do not match their checksums.
-    pub rotten: Vec<Run>,
+    pub bad: BadData,
     /// They hold metadata.
     pub overwritten: Vec<Run>,
     /// Allocated to a file that has not written them, and in another use too.
@@ -26,8 +35,78 @@ pub(super) struct Suspects {
     pub cross_linked: Vec<Run>,
 }
 
+/// What can be held against a part of a file.
+#[derive(Clone, Copy)]
+enum Charge {
+    Unreadable,
+    Rotten,
+    Overwritten,
+    Taken,
+    Unverifiable,
+    CrossLinked,
+}
+
+impl Charge {
+    const FATAL: [Charge; 4] = [Self::Unreadable, Self::Rotten, Self::Overwritten, Self::Taken];
+    const ALL: [Charge; 6] = {
+        let [a, b, c, d] = Self::FATAL;
+        [a, b, c, d, Self::Unverifiable, Self::CrossLinked]
+    };
+
+    fn what(self) -> &'static str {
+        match self {
+            Charge::Unreadable => "cannot be read from the host",
+            Charge::Rotten => "do not match their checksums",
+            Charge::Overwritten => "lie in blocks that hold metadata",
+            Charge::Taken => "are allocated in blocks that have another use",
+            Charge::Unverifiable => "cannot be verified: their checksums are lost",
+            Charge::CrossLinked => "may be another file's: both claim the same blocks",
+        }
+    }
+
+    fn remedy(self, file: InodeNo, is_within_size: bool) -> Remedy {
+        match self {
+            Charge::Unverifiable | Charge::CrossLinked => Remedy::Distrust(file),
+            Charge::Taken => Remedy::Excise { file, loses_data: false },
+            _ => Remedy::Excise { file, loses_data: is_within_size },
+        }
+    }
+}
+
+impl Suspects {
+    fn parts(&self, charge: Charge, extent: Extent) -> impl Iterator<Item = Extent> {
+        let runs: &[Run] = match charge {
+            Charge::Taken if extent.unwritten => &self.taken,
+            _ if extent.unwritten => &[],
+            Charge::Unreadable => &self.bad.unreadable,
+            Charge::Rotten => self.bad.rotten.get(&extent.salt).map_or(&[], Vec::as_slice),
+            Charge::Overwritten => &self.overwritten,
+            Charge::Unverifiable => &self.unverifiable,
+            // With a salt, the checksums tell whose the data is.
+            Charge::CrossLinked if extent.salt == Salt::NONE => &self.cross_linked,
+            Charge::CrossLinked | Charge::Taken => &[],
+        };
+        parts_in(runs, extent)
+    }
+
+    /// The parts of an extent that must be cut out, in order.
+    pub fn unusable_parts(&self, extent: Extent) -> Vec<Extent> {
+        let parts = Charge::FATAL.into_iter().flat_map(|charge| self.parts(charge, extent));
+        let (mut all, mut runs) = (parts.map(|part| part.run).collect::<Vec<_>>(), Vec::new());
+        all.sort_unstable();
+        all.into_iter().for_each(|run| push_run(&mut runs, run));
+        parts_in(&runs, extent).collect()
+    }
+
+    fn is_empty(&self) -> bool {
+        let Suspects { bad, overwritten, taken, unverifiable, cross_linked } = self;
+        let lists = [&bad.unreadable, overwritten, taken, unverifiable, cross_linked];
+        bad.rotten.is_empty() && lists.iter().all(|runs| runs.is_empty())
+    }
+}
+
 /// The parts of an extent that lie in `runs`.
-pub(super) fn parts_in(runs: &[Run], extent: Extent) -> impl Iterator<Item = Extent> {
+fn parts_in(runs: &[Run], extent: Extent) -> impl Iterator<Item = Extent> {
     runs_in(runs, extent.run).map(move |run| Extent {
         first: extent.first + (run.start - extent.run.start),
         run,
@@ -65,55 +144,62 @@ impl ByteRanges {
 }
 
 impl Survey<'_> {
-    /// Reads all data in the order of the image, and shared blocks only once.
-    pub(super) fn find_rotten_blocks(&self) -> Result<Vec<Run>> {
-        let data = || self.segments.iter().filter(|segment| segment.users(Use::Data) > 0);
-        self.watcher.begin("Checking data", data().map(|segment| segment.run.len).sum());
-        let (mut rotten, mut buf) = (Vec::new(), Vec::new());
-        for (slot, piece) in
-            data().flat_map(|segment| self.source.geometry.split_by_checksum_block(segment.run))
-        {
-            self.watcher.advance(piece.len);
-            let Ok(table) = self.source.fixed(slot.block, slot.identity)? else {
-                // Without checksums, all that can be said is that data past the end is not there.
-                let end = self.source.device_end;
-                if piece.end() > end {
-                    push_run(&mut rotten, Run::between(piece.start.max(end), piece.end()));
-                }
-                continue;
-            };
-            let bytes = self.read_data(piece, &mut buf)?;
-            let blocks = piece.blocks().zip(bytes.chunks(BLOCK_SIZE));
-            for ((at, block), expected) in blocks.zip(&table.checksums()[slot.index..]) {
-                if *expected != checksum(block) {
-                    push_run(&mut rotten, Run::new(at, 1));
+    /// All written data, in the order of the image. Blocks that files share come only once.
+    pub(super) fn written_runs(&self) -> Result<Vec<(Run, Salt)>> {
+        let mut all = Vec::new();
+        for (number, _) in self.census.iter().filter(|(_, it)| it.kind != FileKind::Directory) {
+            self.source.walk_extents(&self.census.load(&self.source, number)?, |_, extent| {
+                all.extend(extent.ok().filter(|it| !it.unwritten).map(|it| (it.run, it.salt)));
+            })?;
+        }
+        all.sort_unstable_by_key(|(run, salt)| (*salt, *run));
+        all.dedup_by(|(next, next_salt), (last, salt)| {
+            let is_joined = next_salt == salt && next.start <= last.end();
+            if is_joined {
+                *last = Run::between(last.start, last.end().max(next.end()));
+            }
+            is_joined
+        });
+        all.sort_unstable();
+        Ok(all)
+    }
+
+    pub(super) fn find_bad_data(&self) -> Result<BadData> {
+        let (written, geometry) = (self.written_runs()?, self.source.geometry);
+        self.watcher.begin("Checking data", written.iter().map(|(run, _)| run.len).sum());
+        let (mut bad, mut unreadable, mut buf) = (BadData::default(), Vec::new(), Vec::new());
+        for (run, salt) in written {
+            for (slot, piece) in geometry.split_by_checksum_block(run) {
+                self.watcher.advance(piece.len);
+                let table = self.source.fixed(slot.block, slot.identity)?.ok();
+                let sum = |index: usize| table.as_ref().map_or(0, |it| it.checksums()[index].get());
+                let crcs = piece.blocks().zip(slot.index..).map(|(at, it)| salt.mix(at, sum(it)));
+                let blocks = room_for(piece, &mut buf);
+                for (at, flaw) in self.source.volume.store().read_data(piece.start, blocks, crcs)? {
+                    if flaw == UNREADABLE {
+                        unreadable.push(at);
+                    } else if table.is_some() || at >= self.source.device_end {
+                        // Without checksums, all that can be said is that what is past the end is not there.
+                        push_run(bad.rotten.entry(salt).or_default(), Run::new(at, 1));
+                    }
                 }
             }
         }
-        Ok(rotten)
+        unreadable.sort_unstable();
+        unreadable.into_iter().for_each(|at| push_run(&mut bad.unreadable, Run::new(at, 1)));
+        Ok(bad)
     }
 
-    pub(super) fn read_data<'b>(&self, run: Run, buf: &'b mut Vec<u8>) -> Result<&'b [u8]> {
-        let len = run.bytes() as usize;
-        if buf.len() < len {
-            *buf = vec![0; len];
-        }
-        self.source.volume.store().device().read(run.start.offset(), &mut buf[..len])?;
-        Ok(&buf[..len])
+    /// What the host cannot read comes as zeros.
+    pub(super) fn read_unverified<'b>(&self, run: Run, buf: &'b mut Vec<u8>) -> Result<&'b [u8]> {
+        let blocks = room_for(run, buf);
+        read_blocks(self.source.volume.store().device(), run.start, blocks)?;
+        Ok(blocks)
     }
 
     /// Goes over all files again, if there are suspect blocks, to find their owners.
     pub(super) fn blame_files(&mut self) -> Result<()> {
-        let Suspects { rotten, overwritten, taken, unverifiable, cross_linked } = &self.suspects;
-        // The blocks, whether they concern unwritten extents, and whether cutting them out loses data.
-        let charges = [
-            (rotten, false, Some(true), "do not match their checksums"),
-            (overwritten, false, Some(true), "lie in blocks that hold metadata"),
-            (taken, true, Some(false), "are allocated in blocks that have another use"),
-            (unverifiable, false, None, "cannot be verified: their checksums are lost"),
-            (cross_linked, false, None, "may be another file's: both claim the same blocks"),
-        ];
-        if charges.iter().all(|(runs, ..)| runs.is_empty()) {
+        if self.suspects.is_empty() {
             return Ok(());
         }
         self.watcher.begin("Finding the damaged files", self.census.inodes);
@@ -123,13 +209,11 @@ impl Survey<'_> {
                 continue;
             }
             let file = self.census.load(&self.source, number)?;
-            let mut found = charges.map(|_| None::<ByteRanges>);
+            let mut found = Charge::ALL.map(|_| None::<ByteRanges>);
             self.source.walk_extents(&file, |_, extent| {
                 let Ok(extent) = extent else { return };
-                for ((runs, unwritten, ..), found) in charges.iter().zip(&mut found) {
-                    for part in
-                        parts_in(runs, extent).take_while(|_| extent.unwritten == *unwritten)
-                    {
+                for (charge, found) in Charge::ALL.into_iter().zip(&mut found) {
+                    for part in self.suspects.parts(charge, extent) {
                         let ranges = found.get_or_insert_default();
                         ranges.add(&file, part.first.offset()..part.end().offset());
                         if ranges.0.len() > MOST_RANGES || part.end().offset() >= file.size {
@@ -138,19 +222,20 @@ impl Survey<'_> {
                     }
                 }
             })?;
-            for ((_, _, loses_data, what), ranges) in charges.into_iter().zip(found) {
+            for (charge, ranges) in Charge::ALL.into_iter().zip(found) {
                 let Some(ranges) = ranges else { continue };
-                let remedy = loses_data.map_or(Remedy::Warn, |loses_data| Remedy::Excise {
-                    file: number,
-                    loses_data: loses_data && !ranges.0.is_empty(),
-                });
-                self.faults.of_inode(
-                    number,
-                    format!("{} {what}", ranges.describe(MOST_RANGES)),
-                    remedy,
-                );
+                let what = format!("{} {}", ranges.describe(MOST_RANGES), charge.what());
+                self.faults.of_inode(number, what, charge.remedy(number, !ranges.0.is_empty()));
             }
         }
         Ok(())
     }
+}
+
+fn room_for(run: Run, buf: &mut Vec<u8>) -> &mut [u8] {
+    let len = run.len as usize * BLOCK_SIZE;
+    if buf.len() < len {
+        *buf = vec![0; len];
+    }
+    &mut buf[..len]
 }

@@ -52,6 +52,8 @@ pub(super) enum Remedy {
         file: InodeNo,
         loses_data: bool,
     },
+    /// Moves a file away whose data nothing can vouch for, before the doubt is covered up.
+    Distrust(InodeNo),
     Set(InodeNo, Field),
     /// Writes the volume header's counts of inodes and of shared blocks.
     WriteTotals,

@@ -113,7 +113,8 @@ impl Survey<'_> {
 
     fn holds_target(&self, block: Option<BlockNo>, link: &Inode) -> Result<bool> {
         let Some(at) = block else { return Ok(false) };
-        Ok(!self.read_data(Run::new(at, 1), &mut Vec::new())?[..link.size as usize].contains(&0))
+        Ok(!self.read_unverified(Run::new(at, 1), &mut Vec::new())?[..link.size as usize]
+            .contains(&0))
     }
 
     pub(super) fn check_block_count(&mut self, inode: &Inode, found: u64) {

@@ -26,6 +26,7 @@ mod walk;
 
 use std::sync::Arc;
 
+use self::data::BadData;
 use self::fault::{HEADER, Remedy, Subject};
 use self::paths::Paths;
 pub(crate) use self::repair::repair;
@@ -34,7 +35,7 @@ use self::strays::Strays;
 use self::survey::Survey;
 use crate::device::Device;
 use crate::error::Result;
-use crate::format::{BLOCK_BYTES, Run};
+use crate::format::BLOCK_BYTES;
 use crate::store::Access;
 use crate::volume::{Settings, Volume};
 
@@ -79,7 +80,7 @@ struct Examined {
     /// The files that a repair leaves in place without being sure of them.
     doubts: Vec<Finding>,
     strays: Strays,
-    rotten: Vec<Run>,
+    bad: BadData,
 }
 
 fn open(device: Arc<dyn Device>, access: Access) -> Result<Volume> {
@@ -103,15 +104,15 @@ fn examine(
             survey = Survey::of_metadata(&volume, &strays, watcher)?;
         }
     }
-    let rotten = if options.data { survey.find_rotten_blocks()? } else { Vec::new() };
-    survey.conclude(rotten.clone())?;
+    let bad = if options.data { survey.find_bad_data()? } else { BadData::default() };
+    survey.conclude(bad.clone())?;
     let paths = Paths::find(&survey, survey.faults.0.iter().map(|fault| &fault.subject))?;
     let doubts = (survey.faults.0.iter().filter(|fault| fault.remedy == Remedy::Warn))
         .map(|fault| {
             paths.finding(&fault.subject, format_args!("kept as it is, but {}", fault.what))
         })
         .collect();
-    Ok(Examined { report: report(&survey, &paths), doubts, strays, rotten })
+    Ok(Examined { report: report(&survey, &paths), doubts, strays, bad })
 }
 
 fn report(survey: &Survey<'_>, paths: &Paths) -> Report {

@@ -190,6 +190,9 @@ impl Survey<'_> {
                 Some(facts) if facts.kind != entry.kind => {
                     ("its inode is of another kind of file", remove)
                 }
+                Some(facts) if !entry.suits(facts.generation, facts.is_tagged) => {
+                    ("its inode is that of another file", remove)
+                }
                 Some(_) if is_disputed => {
                     disputed.push(Disputed { dir: number, key, name: entry.name.to_vec(), child });
                     subdirectories = subdirectories.saturating_add(1);

@@ -14,7 +14,7 @@ use crate::format::{
 const REBUILD_SHARING: Remedy = Remedy::Rebuild(VolumeTree::SharedRuns);
 
 /// The blocks of a group that each of its checksum tables covers.
-pub(super) fn checksum_spans(geometry: Geometry, group: GroupNo) -> impl Iterator<Item = Run> {
+fn checksum_spans(geometry: Geometry, group: GroupNo) -> impl Iterator<Item = Run> {
     let whole = Run::new(geometry.group_start(group), GROUP_BLOCKS);
     geometry.split_by_checksum_block(whole).map(|(_, span)| span)
 }

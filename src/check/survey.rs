@@ -3,14 +3,14 @@
 use super::Watcher;
 use super::census::Census;
 use super::claims::{Claims, Segment};
-use super::data::Suspects;
+use super::data::{BadData, Suspects};
 use super::fault::{Faults, HEADER, Remedy, Subject};
 use super::names::Anchors;
 use super::strays::Strays;
 use super::walk::Source;
 use crate::error::Result;
-use crate::format::{Identity, Run, SharedRun, Superblock, VolumeTree};
-use crate::store::read_superblocks;
+use crate::format::{Identity, SharedRun, Superblock, VolumeTree};
+use crate::store::{PREMATURE, read_superblocks};
 use crate::volume::Volume;
 
 pub(super) struct Survey<'a> {
@@ -66,12 +66,15 @@ impl<'a> Survey<'a> {
         survey.segments = std::mem::take(&mut survey.claims).into_segments();
         survey.check_groups()?;
         survey.check_sharing(shared, &shape.gaps);
+        if let Some(at) = volume.store().premature_block() {
+            survey.faults.of_structure(format_args!("block {at}"), PREMATURE.0, Remedy::Reopen);
+        }
         Ok(survey)
     }
 
-    /// Adds the faults of the files that own suspect blocks, `rotten` among them.
-    pub fn conclude(&mut self, rotten: Vec<Run>) -> Result<()> {
-        self.suspects.rotten = rotten;
+    /// Adds the faults of the files that own suspect blocks, `bad` among them.
+    pub fn conclude(&mut self, bad: BadData) -> Result<()> {
+        self.suspects.bad = bad;
         self.blame_files()
     }
 

@@ -140,6 +140,8 @@ impl Survey<'_> {
             }));
             *slot = Some(Facts {
                 kind: inode.kind,
+                generation: inode.generation,
+                is_tagged: inode.is_tagged,
                 is_frozen: inode.flags.contains(InodeFlags::FROZEN),
                 zone: Zone::Elsewhere,
                 links: inode.links,

@@ -17,6 +17,7 @@ mod snapshot;
 mod target;
 mod text;
 mod umount;
+mod upgrade;
 
 use std::process::ExitCode;
 
@@ -46,6 +47,7 @@ enum Command {
     Compact(compact::Args),
     Clone(clone::Args),
     Snapshot(snapshot::Args),
+    Upgrade(upgrade::Args),
 }
 
 impl Command {
@@ -62,6 +64,7 @@ impl Command {
             Command::Compact(args) => args.run(),
             Command::Clone(args) => args.run(),
             Command::Snapshot(args) => args.run(),
+            Command::Upgrade(args) => args.run(),
         }
     }
 }

@@ -4,10 +4,10 @@ use std::fs::{File, TryLockError};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use super::failure::{About, Outcome};
+use super::failure::{About, Failure, Outcome};
 use crate::Image;
 use crate::device::mount_table::{self, MountEntry};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::Access;
 use crate::volume::Volume;
 
@@ -30,13 +30,32 @@ pub(super) fn open_quietly(image: &Path) -> Option<File> {
     File::options().read(true).custom_flags(libc::O_NONBLOCK).open(image).ok()
 }
 
+/// A reader takes what it can of an image that is too damaged to open, and says so.
+pub(super) fn open_or_salvage<T>(
+    image: &Path,
+    access: Access,
+    open: impl Fn(&Path, Access) -> Result<T>,
+) -> Outcome<T> {
+    let opened = open(image, access).or_else(|error| match error {
+        Error::Corrupt(_) | Error::Unsupported(_) if access == Access::Read => {
+            let Ok(salvaged) = open(image, Access::Salvage) else { return Err(error) };
+            let warning =
+                format_args!("warning: reading what is left, which may be out of date: {error}");
+            Failure::about(image, warning).report();
+            Ok(salvaged)
+        }
+        error => Err(error),
+    });
+    opened.about(image)
+}
+
 /// Opens an image, works on it and closes it.
 pub(super) fn with_volume<T>(
     image: &Path,
     access: Access,
     work: impl FnOnce(&Volume) -> Result<T>,
 ) -> Outcome<T> {
-    let opened = Image::open_as(image, access).about(image)?;
+    let opened = open_or_salvage(image, access, Image::open_as)?;
     let value = work(opened.volume()).about(image)?;
     opened.close().map(|()| value).about(image)
 }

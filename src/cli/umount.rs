@@ -50,6 +50,8 @@ pub(super) fn unmount(mount: &MountEntry, if_busy: IfBusy) -> Outcome<bool> {
     let open_image = || target::open_quietly(&mount.source);
     let image = if mount.source.starts_with(dir) { None } else { open_image() };
     let flushed = flush(dir);
+    // The flush may have been the first to notice.
+    let live = flushed.as_ref().err().and_then(|_| control::info(dir).ok()?.live).or(live);
     match fuse::detach(dir, mount.is_dead()) {
         Err(error) if error.is(Errno::EBUSY) && if_busy == IfBusy::Detach => {
             fuse::detach(dir, true)

@@ -2,17 +2,22 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+use nix::fcntl::{
+    FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
+};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{Whence, lseek};
 
-use super::{Barrier, Device, Offset, lock};
+use super::hosted::Reach;
+use super::{Barrier, Device, Holder, Hosted, Offset, lock};
 use crate::error::{Error, Result};
 use crate::sys;
 
@@ -27,6 +32,8 @@ pub(crate) struct FileOptions {
     pub offset: u64,
     /// Go without the lock if the host has none.
     pub no_lock: bool,
+    /// Whoever last wrote to the image is known to have ended.
+    pub take_over: bool,
 }
 
 pub(crate) struct FileDevice {
@@ -38,6 +45,12 @@ pub(crate) struct FileDevice {
     len: AtomicU64,
     /// See [`FileDevice::claim_up_to`].
     claim: OnceLock<Claim>,
+    reach: Reach,
+    take_over: bool,
+    /// Some images never had a name, such as one that is passed as a descriptor.
+    had_name: bool,
+    /// Kept, as a later write can make the file long enough again.
+    was_cut: AtomicBool,
 }
 
 #[derive(Clone, Copy)]
@@ -48,24 +61,18 @@ enum Claim {
 
 impl FileDevice {
     pub fn open(path: &Path, options: FileOptions) -> Result<Self> {
-        let file = OpenOptions::new()
-            .read(true)
-            .write(options.writable)
-            .create(options.create)
-            .truncate(false)
-            // Opening a FIFO by mistake must not hang.
-            .custom_flags(libc::O_NONBLOCK)
-            .open(path)
+        let file = open_without_hanging(path, options)
             .map_err(|error| explain_open_failure(path, options, error))?;
         let kind = file.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(not_a_file());
         }
         fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
-        match lock::acquire(&file, options.writable) {
-            Err(error) if options.no_lock && error.is(Errno::ENOLCK) => {}
-            locked => locked?,
-        }
+        let reach = match lock::acquire(&file, options.writable) {
+            Err(error) if options.no_lock && error.is(Errno::ENOLCK) => Reach::BeyondTheLock,
+            Ok(()) if options.writable => Reach::of(&file),
+            locked => locked.map(|()| Reach::OneMachine)?,
+        };
         // The holder that was waited for may have put a new image in this one's place.
         let identity = |found: std::fs::Metadata| (found.dev(), found.ino());
         if identity(path.metadata()?) != identity(file.metadata()?) {
@@ -77,11 +84,15 @@ impl FileDevice {
         let len = (&file).seek(SeekFrom::End(0))?.saturating_sub(options.offset);
         Ok(FileDevice {
             _exclusive: exclusive,
+            had_name: has_name(&file, reach)?,
             file,
             start: options.offset,
             is_block_device: kind.is_block_device(),
             len: len.into(),
             claim: OnceLock::new(),
+            reach,
+            take_over: options.take_over,
+            was_cut: false.into(),
         })
     }
 
@@ -99,11 +110,7 @@ impl FileDevice {
     pub fn is_blank_between(&self, Offset(mut at): Offset, end: Offset) -> Result<bool> {
         let (mut buf, end) = (vec![0; SCAN_BYTES as usize], end.0.min(self.len()));
         while at < end {
-            match lseek(&self.file, self.host_offset(Offset(at))?, Whence::SeekData) {
-                Ok(data) => at = data as u64 - self.start,
-                Err(Errno::ENXIO) => break,
-                Err(_) => {}
-            }
+            at = self.skip_holes(Offset(at)).0.min(end);
             let buf = &mut buf[..end.saturating_sub(at).min(SCAN_BYTES) as usize];
             self.read(Offset(at), buf)?;
             if buf.iter().any(|byte| *byte != 0) {
@@ -125,6 +132,27 @@ impl FileDevice {
         self.start.checked_add(at.0).and_then(|sum| sum.try_into().ok()).ok_or(Errno::EFBIG.into())
     }
 
+    fn ensure_uncut(&self) -> io::Result<()> {
+        // In this order, as a write lengthens the file before it counts.
+        let expected = self.len();
+        if !self.is_block_device && (&self.file).seek(SeekFrom::End(0))? < self.start + expected {
+            self.was_cut.fetch_or(expected > 0 && self.len() >= expected, SeqCst);
+        }
+        if self.was_cut.load(SeqCst) {
+            return Err(io::Error::other("the image was cut short while in use"));
+        }
+        Ok(())
+    }
+
+    /// Lengthening the file would hide a cut. Another machine's would not show in time anyway.
+    fn ensure_extensible(&self, end: u64) -> io::Result<()> {
+        if end > self.len() && self.reach == Reach::OneMachine {
+            self.ensure_uncut()
+        } else {
+            Ok(())
+        }
+    }
+
     fn fallocate(&self, mode: FallocateFlags, at: Offset, len: u64) -> io::Result<bool> {
         loop {
             match fallocate(&self.file, mode, self.host_offset(at)?, len as i64) {
@@ -135,6 +163,26 @@ impl FileDevice {
             }
         }
     }
+}
+
+fn open_without_hanging(path: &Path, options: FileOptions) -> io::Result<File> {
+    let mut how = OpenOptions::new();
+    how.read(true).write(options.writable).create(options.create).truncate(false);
+    // It could be a FIFO. Only a regular file can have a lease, and the wait for that is bounded.
+    match how.clone().custom_flags(libc::O_NONBLOCK).open(path) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => how.open(path),
+        opened => opened,
+    }
+}
+
+/// A network file system hides a deleted file that is open under a name of its own.
+fn has_name(file: &File, reach: Reach) -> io::Result<bool> {
+    let is_hidden = || {
+        let path = std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()));
+        let name = path.as_deref().ok().and_then(Path::file_name).unwrap_or_default().as_bytes();
+        name.starts_with(b".nfs") || name.starts_with(b".fuse_hidden")
+    };
+    Ok(file.metadata()?.nlink() > 0 && (reach == Reach::OneMachine || !is_hidden()))
 }
 
 fn open_exclusively(device: &Path) -> Result<File> {
@@ -184,6 +232,7 @@ impl Device for FileDevice {
     }
 
     fn write(&self, at: Offset, data: &[u8]) -> io::Result<()> {
+        self.ensure_extensible(at.0 + data.len() as u64)?;
         self.file.write_all_at(data, self.host_offset(at)? as u64)?;
         self.len.fetch_max(at.0 + data.len() as u64, SeqCst);
         Ok(())
@@ -199,8 +248,9 @@ impl Device for FileDevice {
 
     fn shorten(&self, len: u64) -> io::Result<()> {
         if !self.is_block_device && self.start == 0 {
-            self.file.set_len(len)?;
-            self.len.store(len, SeqCst);
+            self.ensure_uncut()?;
+            let before = self.len.swap(len, SeqCst);
+            self.file.set_len(len).inspect_err(|_| self.len.store(before, SeqCst))?;
         } else if self.claim.get().is_some() {
             // The file is someone else's to shorten. Stale blocks would later look like their data.
             let end = self.capacity().unwrap_or(self.len());
@@ -222,17 +272,31 @@ impl Device for FileDevice {
         Ok(())
     }
 
-    fn reserve(&self, at: Offset, len: u64) -> io::Result<()> {
+    fn reserve(&self, at: Offset, len: u64) -> io::Result<bool> {
         if self.is_block_device {
-            return Ok(());
+            return Ok(true);
         }
         let end = at.0 + len;
-        if !self.fallocate(FallocateFlags::empty(), at, len)? && end > self.len() {
+        self.ensure_extensible(end)?;
+        let is_real = self.fallocate(FallocateFlags::empty(), at, len)?;
+        if !is_real && end > self.len() {
             // Unlike a truncation, this cannot undo another thread's write further on.
             self.write(Offset(end - 1), &[0])?;
         }
         self.len.fetch_max(end, SeqCst);
-        Ok(())
+        Ok(is_real)
+    }
+
+    fn skip_holes(&self, at: Offset) -> Offset {
+        match self.host_offset(at).map(|from| lseek(&self.file, from, Whence::SeekData)) {
+            Ok(Ok(data)) => Offset(data as u64 - self.start),
+            Ok(Err(Errno::ENXIO)) => at.max(Offset(self.len())),
+            _ => at,
+        }
+    }
+
+    fn hosted(&self) -> Option<&dyn Hosted> {
+        Some(self)
     }
 
     fn capacity(&self) -> Option<u64> {
@@ -258,5 +322,42 @@ impl Device for FileDevice {
         if let Ok(at) = self.host_offset(at) {
             sys::start_writeback(&self.file, at, len as i64);
         }
+    }
+}
+
+impl Hosted for FileDevice {
+    fn claimant(&self) -> Holder {
+        Holder::this_process(self.reach)
+    }
+
+    fn ensure_abandoned_by(&self, holder: &Holder) -> Result<()> {
+        if self.take_over { Ok(()) } else { holder.ensure_gone(&self.file, self.reach) }
+    }
+
+    fn ensure_intact(&self) -> io::Result<()> {
+        let is_named = has_name(&self.file, self.reach).or_else(|error| {
+            if error.raw_os_error() == Some(libc::ESTALE) { Ok(false) } else { Err(error) }
+        })?;
+        if self.had_name && !is_named && !self.is_block_device {
+            return Err(io::Error::other("the image was deleted or replaced while in use"));
+        }
+        self.ensure_uncut()
+    }
+
+    fn forget_cached(&self, len: u64) {
+        // The host keeps pages in groups of up to this size, and drops only whole groups.
+        const LARGEST_FOLIO: u64 = 2 << 20;
+        let start = self.start / LARGEST_FOLIO * LARGEST_FOLIO;
+        let len = (self.start + len).next_multiple_of(LARGEST_FOLIO) - start;
+        let advice = PosixFadviseAdvice::POSIX_FADV_DONTNEED;
+        let _ = posix_fadvise(&self.file, start as i64, len as i64, advice);
+    }
+
+    fn is_shared_between_machines(&self) -> bool {
+        self.reach != Reach::OneMachine
+    }
+
+    fn may_be_open_elsewhere(&self) -> bool {
+        self.is_shared_between_machines() || !sys::is_only_opening(&self.file)
     }
 }

@@ -100,9 +100,9 @@ impl Device for MemoryDevice {
         Ok(())
     }
 
-    fn reserve(&self, at: Offset, len: u64) -> io::Result<()> {
+    fn reserve(&self, at: Offset, len: u64) -> io::Result<bool> {
         let mut pages = self.0.write();
         pages.len = pages.len.max(at.0 + len);
-        Ok(())
+        Ok(true)
     }
 }

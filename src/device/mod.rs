@@ -3,7 +3,9 @@
 //! The layers above assume only this of a device: a write is visible to later reads at once, it is
 //! durable after the next flush, and until then each 512-byte sector of it may be lost on its own.
 
+pub(crate) mod backing;
 mod file;
+mod hosted;
 pub(crate) mod lock;
 mod memory;
 pub(crate) mod mount_table;
@@ -12,6 +14,7 @@ use std::io;
 use std::ops::Add;
 
 pub(crate) use file::{FileDevice, FileOptions};
+pub(crate) use hosted::{Holder, Hosted};
 pub(crate) use memory::MemoryDevice;
 
 /// A position in the image, in bytes.
@@ -57,8 +60,18 @@ pub(crate) trait Device: Send + Sync {
     fn punch(&self, at: Offset, len: u64) -> io::Result<()>;
 
     /// Lengthens the device to cover a range and, where the host can, sets storage aside for it.
-    /// Contents do not change.
-    fn reserve(&self, at: Offset, len: u64) -> io::Result<()>;
+    /// Returns whether it could. Contents do not change.
+    fn reserve(&self, at: Offset, len: u64) -> io::Result<bool>;
+
+    /// Skips holes: all from `at` to the offset that is returned reads as zeros.
+    fn skip_holes(&self, at: Offset) -> Offset {
+        at
+    }
+
+    /// `None` if nothing but this process can reach the bytes.
+    fn hosted(&self) -> Option<&dyn Hosted> {
+        None
+    }
 
     /// The length that the device cannot pass, if it has one.
     fn capacity(&self) -> Option<u64> {

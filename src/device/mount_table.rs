@@ -104,7 +104,7 @@ fn live_mount_with(image: fs::Metadata) -> Option<MountEntry> {
         .find(|mount| mount.may_be_satchel() && is_image(&mount.source) && !mount.is_dead())
 }
 
-fn parse(line: &[u8]) -> Option<MountEntry> {
+pub(super) fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
     let dash = fields.iter().position(|field| *field == b"-")?;
     let text =

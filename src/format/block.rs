@@ -4,7 +4,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::node::Node;
-use super::{BLOCK_SIZE, BlockNo, inode};
+use super::{BLOCK_SIZE, BlockNo, JournalPos, inode};
 use crate::error::Flaw;
 
 pub(crate) const BODY_SIZE: usize = BLOCK_SIZE - size_of::<BlockHeader>();
@@ -23,9 +23,37 @@ impl Seal {
         Seal(checksum(uuid))
     }
 
+    /// One that those who can only write files cannot work out.
+    pub fn with_secret(self, secret: &[u8; 16]) -> Self {
+        Seal(self.0 ^ checksum(secret))
+    }
+
     /// The checksum of a structure whose first four bytes hold it.
     pub fn over(self, structure: &[u8]) -> u32 {
         checksum(&structure[4..]) ^ self.0
+    }
+}
+
+/// How far the journal must have got for a block to be as it is. 0 says nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Stamp(u64);
+
+impl Stamp {
+    /// No record that changes a block is shorter.
+    const UNIT: u64 = 64;
+
+    /// The highest that a record can give if it ends by `position`.
+    pub fn reached_at(position: JournalPos) -> Self {
+        Stamp((position.0 / Self::UNIT).min((1 << 48) - 1))
+    }
+
+    pub fn of_record_at(position: JournalPos) -> Self {
+        Self::reached_at(position + Self::UNIT)
+    }
+
+    /// The first position at which it is reached.
+    pub fn position(self) -> JournalPos {
+        JournalPos(self.0 * Self::UNIT)
     }
 }
 
@@ -90,11 +118,12 @@ impl Identity {
 struct BlockHeader {
     checksum: U32,
     kind: U16,
-    spare_flags: U16,
+    /// Beside the checksum, so that a record has both in one span.
+    stamp_low: U16,
     address: U64,
     owner: U64,
     generation: U32,
-    spare: U32,
+    stamp_high: U32,
 }
 
 #[derive(Clone, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
@@ -129,6 +158,17 @@ impl Block {
         header.kind == identity.kind as u16
             && header.owner == identity.owner
             && header.generation == identity.generation
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        Stamp(
+            u64::from(self.header.stamp_high.get()) << 16 | u64::from(self.header.stamp_low.get()),
+        )
+    }
+
+    pub fn set_stamp(&mut self, Stamp(stamp): Stamp) {
+        self.header.stamp_low.set(stamp as u16);
+        self.header.stamp_high.set((stamp >> 16) as u32);
     }
 
     pub fn seal(&mut self, seal: Seal) {

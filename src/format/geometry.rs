@@ -6,7 +6,7 @@
 //! ```
 
 use super::group::{CHECKSUMS_PER_BLOCK, SUMMARIES_PER_BLOCK};
-use super::{BLOCK_BYTES, BODY_SIZE, BlockKind, BlockNo, GroupNo, Identity, Run};
+use super::{BODY_SIZE, BlockKind, BlockNo, GroupNo, Identity, Run};
 use crate::error::Flaw;
 
 /// As many as one bitmap block has bits.
@@ -18,6 +18,7 @@ const SUPERBLOCKS: u64 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Geometry {
     pub total_blocks: u64,
+    /// Of the journal's fixed place.
     pub journal_blocks: u64,
 }
 
@@ -33,13 +34,18 @@ impl Geometry {
     pub const MIN_BLOCKS: u64 = 256;
     pub const MAX_BLOCKS: u64 = 1 << 38;
     pub const MAX_JOURNAL_BLOCKS: u64 = 8192;
+    /// This much of the fixed journal always has host storage.
+    pub const BACKED_JOURNAL_BLOCKS: u64 = 64;
 
-    /// The smallest journal that this picks holds the largest transaction: a 64 KiB xattr.
+    /// The smallest journal that this picks holds the largest indivisible change: a 64 KiB xattr.
     pub fn for_volume(total_blocks: u64) -> Self {
-        Geometry {
-            total_blocks,
-            journal_blocks: (total_blocks / 128).clamp(48, Self::MAX_JOURNAL_BLOCKS),
-        }
+        let journal_blocks = (total_blocks / 128).clamp(48, Self::BACKED_JOURNAL_BLOCKS);
+        Geometry { total_blocks, journal_blocks }
+    }
+
+    /// How large a journal suits a busy volume of this size.
+    pub fn ample_journal_blocks(self) -> u64 {
+        (self.total_blocks / 128).clamp(32, Self::MAX_JOURNAL_BLOCKS)
     }
 
     pub fn validate(self) -> Result<Self, Flaw> {
@@ -68,8 +74,8 @@ impl Geometry {
         Run::new(BlockNo(SUPERBLOCKS), self.journal_blocks)
     }
 
-    pub fn journal_bytes(self) -> u64 {
-        self.journal_blocks * BLOCK_BYTES
+    pub fn backed_journal(self) -> Run {
+        Run::new(self.journal().start, self.journal_blocks.min(Self::BACKED_JOURNAL_BLOCKS))
     }
 
     pub fn volume_header(self) -> BlockNo {

@@ -17,6 +17,8 @@ pub(crate) const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 
 const XATTR_ROOT_BYTES: usize = 96;
 const MAX_SYMLINK_LEN: u64 = 4095;
+/// How [`Inode::is_tagged`] is stored among the flags.
+const TAGGED: u32 = 1 << 28;
 
 /// The seven kinds of POSIX file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -89,6 +91,8 @@ pub(crate) enum InodeTree {
 pub(crate) struct Inode {
     pub number: InodeNo,
     pub generation: u32,
+    /// Every entry that names it has its generation.
+    pub is_tagged: bool,
     pub kind: FileKind,
     /// The twelve low bits of the mode.
     pub permissions: u16,
@@ -188,6 +192,7 @@ impl Inode {
         Inode {
             number: InodeNo(0),
             generation: 0,
+            is_tagged: false,
             kind,
             permissions,
             flags: InodeFlags::empty(),
@@ -263,7 +268,7 @@ impl Inode {
         Layout {
             mode: (self.kind.mode_bits() as u16 | self.permissions).into(),
             spare_encoding: 0.into(),
-            flags: self.flags.bits().into(),
+            flags: (self.flags.bits() | if self.is_tagged { TAGGED } else { 0 }).into(),
             uid: self.uid.into(),
             gid: self.gid.into(),
             links: self.links.into(),
@@ -313,9 +318,11 @@ impl Block {
         let inode = Inode {
             number,
             generation: slot.generation.get(),
+            is_tagged: slot.flags.get() & TAGGED != 0,
             kind: FileKind::from_mode(slot.mode.get().into()).ok_or(Flaw("unknown file type"))?,
             permissions: slot.mode.get() & 0o7777,
-            flags: InodeFlags::from_bits(slot.flags.get()).ok_or(Flaw("unknown flags"))?,
+            flags: InodeFlags::from_bits(slot.flags.get() & !TAGGED)
+                .ok_or(Flaw("unknown flags"))?,
             uid: slot.uid.get(),
             gid: slot.gid.get(),
             links: slot.links.get(),

@@ -4,7 +4,7 @@ use siphasher::sip::SipHasher13;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, transmute};
 
-use super::{BlockNo, FileBlock, FileKind, Geometry, InodeNo, Run};
+use super::{BlockNo, FileBlock, FileKind, Geometry, InodeNo, Run, Salt};
 use crate::error::Flaw;
 
 pub(crate) const MAX_NAME_LEN: usize = 255;
@@ -16,6 +16,8 @@ pub(crate) const XATTR_PIECES: u64 = 256;
 
 const WRONG_LENGTH: Flaw = Flaw("an item has the wrong length");
 const UNWRITTEN: u32 = 1;
+/// In the kind of an entry that has a generation.
+const TAGGED: u8 = 0x80;
 
 pub(crate) fn encode_number(number: u64) -> [u8; 8] {
     number.to_le_bytes()
@@ -59,6 +61,7 @@ pub(crate) struct Extent {
     pub run: Run,
     /// Allocated but never written: it reads as zeros, and is never shared.
     pub unwritten: bool,
+    pub salt: Salt,
 }
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
@@ -70,6 +73,15 @@ struct ExtentLayout {
 }
 
 impl Extent {
+    /// With no salt yet.
+    pub fn written(first: FileBlock, run: Run) -> Self {
+        Extent { first, run, unwritten: false, salt: Salt::NONE }
+    }
+
+    pub fn unwritten(first: FileBlock, run: Run) -> Self {
+        Extent { unwritten: true, ..Self::written(first, run) }
+    }
+
     pub fn end(self) -> FileBlock {
         self.first + self.run.len
     }
@@ -88,12 +100,12 @@ impl Extent {
     pub fn join(self, next: Extent) -> Option<Extent> {
         (self.end() == next.first
             && self.run.end() == next.run.start
-            && self.unwritten == next.unwritten)
+            && (self.unwritten, self.salt) == (next.unwritten, next.salt))
             .then(|| Extent { run: Run::between(self.run.start, next.run.end()), ..self })
     }
 
     pub fn encode(self) -> [u8; 16] {
-        let flags = if self.unwritten { UNWRITTEN } else { 0 };
+        let flags = self.salt.encode() << 1 | if self.unwritten { UNWRITTEN } else { 0 };
         transmute!(ExtentLayout {
             start: self.run.start.0.into(),
             len: (self.run.len as u32).into(),
@@ -106,8 +118,11 @@ impl Extent {
         let run = geometry
             .validate_run(Run::new(BlockNo(layout.start.get()), layout.len.get().into()))?;
         Flaw::unless(key <= FileBlock::END.0 - run.len, "an extent lies past the longest file")?;
-        Flaw::unless(layout.flags.get() & !UNWRITTEN == 0, "an extent has unknown flags")?;
-        Ok(Extent { first: FileBlock(key), run, unwritten: layout.flags == UNWRITTEN })
+        let unwritten = layout.flags.get() & UNWRITTEN != 0;
+        let salt = Salt::decode(layout.flags.get() >> 1)
+            .filter(|salt| !unwritten || *salt == Salt::NONE)
+            .ok_or(Flaw("an extent has unknown flags"))?;
+        Ok(Extent { first: FileBlock(key), run, unwritten, salt })
     }
 }
 
@@ -147,6 +162,8 @@ pub(crate) struct Entry<'a> {
     pub key: u64,
     pub inode: InodeNo,
     pub kind: FileKind,
+    /// That of the inode, so that a stale entry cannot name the next file to get its number.
+    pub generation: Option<u32>,
     pub name: &'a [u8],
 }
 
@@ -158,15 +175,34 @@ struct EntryLayout {
 }
 
 impl<'a> Entry<'a> {
+    /// The same, borrowing from elsewhere.
+    pub fn with_name(self, name: &[u8]) -> Entry<'_> {
+        let Entry { key, inode, kind, generation, .. } = self;
+        Entry { key, inode, kind, generation, name }
+    }
+
+    /// Whether this is an entry that an inode of `generation` could have been given.
+    pub fn suits(self, generation: u32, is_tagged: bool) -> bool {
+        self.generation.map_or(!is_tagged, |recorded| recorded == generation)
+    }
+
     pub fn encode(self) -> Vec<u8> {
-        [EntryLayout { inode: self.inode.0.into(), kind: self.kind as u8 }.as_bytes(), self.name]
-            .concat()
+        let kind = self.kind as u8 | self.generation.map_or(0, |_| TAGGED);
+        let generation = self.generation.map(U32::new);
+        let layout = EntryLayout { inode: self.inode.0.into(), kind };
+        [layout.as_bytes(), generation.as_slice().as_bytes(), self.name].concat()
     }
 
     pub fn decode(key: u64, value: &'a [u8]) -> Result<Self, Flaw> {
-        let (layout, name) = EntryLayout::ref_from_prefix(value).map_err(|_| WRONG_LENGTH)?;
+        let (layout, rest) = EntryLayout::ref_from_prefix(value).map_err(|_| WRONG_LENGTH)?;
+        let (generation, name) = if layout.kind & TAGGED == 0 {
+            (None, rest)
+        } else {
+            let (generation, name) = U32::read_from_prefix(rest).map_err(|_| WRONG_LENGTH)?;
+            (Some(generation.get()), name)
+        };
         let inode = InodeNo(layout.inode.get());
-        let kind = FileKind::from_mode(u32::from(layout.kind) << 12)
+        let kind = FileKind::from_mode(u32::from(layout.kind & !TAGGED) << 12)
             .ok_or(Flaw("an entry has an unknown file type"))?;
         validate_name(name)?;
         Flaw::unless(
@@ -174,7 +210,7 @@ impl<'a> Entry<'a> {
             "an entry has an impossible inode number",
         )?;
         Flaw::unless((COLLISION_SLOTS..1 << 62).contains(&key), "an entry has an impossible key")?;
-        Ok(Entry { key, inode, kind, name })
+        Ok(Entry { key, inode, kind, generation, name })
     }
 }
 

@@ -9,12 +9,13 @@ mod inode;
 mod items;
 pub(crate) mod node;
 pub(crate) mod record;
+mod salt;
 mod superblock;
 mod time;
 mod units;
 mod volume_header;
 
-pub(crate) use block::{BODY_SIZE, Block, BlockKind, Identity, Seal, checksum};
+pub(crate) use block::{BODY_SIZE, Block, BlockKind, Identity, Seal, Stamp, checksum};
 pub(crate) use geometry::{GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry};
 pub(crate) use group::GroupSummary;
 pub use inode::FileKind;
@@ -25,7 +26,8 @@ pub(crate) use items::{
     COLLISION_SLOTS, Entry, Extent, MAX_NAME_LEN, MAX_XATTR_LEN, NameHash, SharedRun, XATTR_PIECES,
     XattrHead, decode_number, encode_number,
 };
-pub(crate) use superblock::{MAX_LABEL_LEN, SUPERBLOCK_BYTES, Superblock};
+pub(crate) use salt::Salt;
+pub(crate) use superblock::{Features, MAX_LABEL_LEN, SUPERBLOCK_BYTES, Superblock};
 pub(crate) use time::Timestamp;
 pub(crate) use units::{
     BLOCK_BYTES, BLOCK_SIZE, BlockNo, FileBlock, GroupNo, InodeNo, JournalPos, Run,

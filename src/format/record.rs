@@ -59,7 +59,7 @@ const _: () = assert!(HEADER_BYTES == 48 && size_of::<ChangeHead>() == 13);
 
 /// Where a record goes and what it vouches for.
 #[derive(Clone, Copy)]
-pub(crate) struct Stamp {
+pub(crate) struct Postmark {
     pub link: u32,
     pub epoch: u64,
     pub position: JournalPos,
@@ -89,8 +89,8 @@ impl RecordBuilder {
         ChangeHead { tag, count: (count as u32).into(), block: block.0.into() }
     }
 
-    /// Notes how a block differs from `before`, or from zeros if it is new. False if it does not.
-    pub fn block(&mut self, at: BlockNo, before: Option<&Block>, after: &Block) -> bool {
+    /// Notes how a block differs from `before`, or from zeros if it is new.
+    pub fn block(&mut self, at: BlockNo, before: Option<&Block>, after: &Block) {
         let head_at = self.0.len();
         let spans_at = head_at + size_of::<ChangeHead>();
         self.0.resize(spans_at, 0);
@@ -108,10 +108,6 @@ impl RecordBuilder {
         let count = self.0.len() - spans_at;
         let head = Self::head(if before.is_some() { PATCH } else { FRESH }, at, count as u64);
         self.0[head_at..spans_at].copy_from_slice(head.as_bytes());
-        if count == 0 {
-            self.0.truncate(head_at);
-        }
-        count > 0
     }
 
     pub fn written(&mut self, start: BlockNo, checksums: &[U32]) {
@@ -124,17 +120,17 @@ impl RecordBuilder {
     }
 
     /// The finished bytes and their checksum.
-    pub fn finish(&mut self, stamp: Stamp, seal: Seal) -> (&[u8], u32) {
+    pub fn finish(&mut self, postmark: Postmark, seal: Seal) -> (&[u8], u32) {
         self.0.resize(self.len() as usize, PADDING);
         let header = RecordHeader {
             checksum: 0.into(),
             magic: MAGIC,
             len: (self.0.len() as u32).into(),
-            link: stamp.link.into(),
-            epoch: stamp.epoch.into(),
-            position: stamp.position.0.into(),
-            flushed: stamp.flushed.0.into(),
-            image_len: stamp.image_len.into(),
+            link: postmark.link.into(),
+            epoch: postmark.epoch.into(),
+            position: postmark.position.0.into(),
+            flushed: postmark.flushed.0.into(),
+            image_len: postmark.image_len.into(),
         };
         self.0[..HEADER_BYTES].copy_from_slice(header.as_bytes());
         let checksum = seal.over(&self.0);

@@ -5,16 +5,37 @@ use zerocopy::{
     FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned, transmute, transmute_ref,
 };
 
-use super::{BLOCK_BYTES, BlockNo, Geometry, JournalPos, checksum};
+use super::{BLOCK_BYTES, BlockNo, Geometry, JournalPos, Run, Seal, checksum};
+use crate::device::Holder;
 use crate::error::{Error, Flaw, Result};
 
 pub(crate) const SUPERBLOCK_BYTES: usize = 512;
 pub(crate) const MAX_LABEL_LEN: usize = 64;
 
 const MAGIC: [u8; 8] = *b"SATCHEL\x1a";
-const VERSION: u32 = 1;
+const NEWEST_VERSION: u32 = 2;
 const IN_USE: u32 = 1;
 const PREALLOCATED: u32 = 2;
+const LOCAL_LOCK: u32 = 4;
+const COUNTER_LIMIT: u64 = 1 << 62;
+
+bitflags::bitflags! {
+    /// What a program must know in order to read an image. Version 1 has none.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(crate) struct Features: u64 {
+        /// Extents have salts, and entries have generations.
+        const IDENTITIES = 1;
+        /// Metadata blocks have stamps.
+        const STAMPS = 2;
+        /// The journal can lie among the usable blocks.
+        const MOVABLE_JOURNAL = 4;
+    }
+}
+
+impl Features {
+    /// Those of a new or an upgraded image.
+    pub const CURRENT: Features = Features::all();
+}
 
 /// The magic, the version and the checksum keep their places in every version.
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
@@ -38,7 +59,12 @@ struct Layout {
     tail: U64,
     tail_link: U32,
     state: U32,
-    spare: [u8; 308],
+    holder_host: [u8; Holder::MAX_HOST_LEN],
+    holder_boot: [u8; 16],
+    holder_pid: U32,
+    moved_journal_blocks: U32,
+    moved_journal_start: U64,
+    spare: [u8; 212],
     checksum: U32,
 }
 
@@ -48,6 +74,7 @@ pub(crate) struct Superblock {
     pub compatible: u64,
     /// Features that a program must know to write. This version knows none.
     pub read_only_compatible: u64,
+    pub features: Features,
     pub uuid: [u8; 16],
     pub hash_key: [u8; 16],
     pub label: Vec<u8>,
@@ -67,19 +94,45 @@ pub(crate) struct Superblock {
     pub in_use: bool,
     /// The host file keeps its full size and storage.
     pub preallocated: bool,
+    /// Who is using it, where that is known.
+    pub holder: Option<Holder>,
+    /// Free blocks that serve as the journal in place of the fixed ones.
+    pub moved_journal: Option<Run>,
 }
 
 impl Superblock {
-    pub const VERSION: u32 = VERSION;
+    pub const NEWEST_VERSION: u32 = NEWEST_VERSION;
     pub const COPIES: [BlockNo; 2] = [BlockNo(0), BlockNo(1)];
+
+    pub fn version(&self) -> u32 {
+        if self.features.is_empty() { 1 } else { NEWEST_VERSION }
+    }
+
+    /// Where the records lie.
+    pub fn journal(&self) -> Run {
+        self.moved_journal.unwrap_or(self.geometry.journal())
+    }
+
+    /// A moved journal lies over former file data, which must not pass for records.
+    pub fn journal_seal(&self) -> Seal {
+        let seal = Seal::of_volume(&self.uuid);
+        self.moved_journal.map_or(seal, |_| seal.with_secret(&self.hash_key))
+    }
+
+    /// Makes an empty journal go on from the first byte of this place.
+    pub fn restart_journal(&mut self, moved: Option<Run>) {
+        self.moved_journal = moved;
+        self.tail = JournalPos(self.tail.0.next_multiple_of(self.journal().bytes()));
+    }
 
     pub fn encode(&self) -> [u8; SUPERBLOCK_BYTES] {
         let mut layout = Layout {
             magic: MAGIC,
-            version: VERSION.into(),
+            version: self.version().into(),
             block_size: (BLOCK_BYTES as u32).into(),
             compatible: self.compatible.into(),
             read_only_compatible: self.read_only_compatible.into(),
+            incompatible: self.features.bits().into(),
             uuid: self.uuid,
             hash_key: self.hash_key,
             total_blocks: self.geometry.total_blocks.into(),
@@ -95,6 +148,15 @@ impl Superblock {
             ..Layout::new_zeroed()
         };
         layout.label[..self.label.len()].copy_from_slice(&self.label);
+        if let Some(holder) = &self.holder {
+            layout.holder_host[..holder.host.len()].copy_from_slice(&holder.host);
+            (layout.holder_boot, layout.holder_pid) = (holder.boot, holder.pid.into());
+            layout.state |= u32::from(holder.has_local_lock) * LOCAL_LOCK;
+        }
+        if let Some(run) = self.moved_journal {
+            layout.moved_journal_start.set(run.start.0);
+            layout.moved_journal_blocks.set(run.len as u32);
+        }
         let mut bytes = transmute!(layout);
         Self::reseal(&mut bytes);
         bytes
@@ -115,32 +177,54 @@ impl Superblock {
         let sealed =
             layout.magic == MAGIC && layout.checksum == checksum(&bytes[..SUPERBLOCK_BYTES - 4]);
         Flaw::unless(sealed, "the superblock has a wrong checksum").map_err(|flaw| flaw.at(at))?;
-        if layout.version != VERSION {
+        if !(1..=NEWEST_VERSION).contains(&layout.version.get()) {
             return Err(newer(format_args!(
-                "has format version {}, and this satchel reads {VERSION}",
+                "has format version {}, and this satchel reads up to {NEWEST_VERSION}",
                 layout.version
             )));
         }
-        if layout.incompatible != 0 || layout.block_size != BLOCK_BYTES as u32 {
+        let known = if layout.version == 1 { Features::empty() } else { Features::all() };
+        let features = Features::from_bits_retain(layout.incompatible.get());
+        if !known.contains(features) || layout.block_size != BLOCK_BYTES as u32 {
             return Err(newer(format_args!(
                 "uses features unknown to this satchel ({:#x})",
-                layout.incompatible.get()
+                features.difference(known).bits()
             )));
         }
+        Self::decode_fields(layout, features).map_err(|flaw| flaw.at(at))
+    }
+
+    fn decode_fields(layout: &Layout, features: Features) -> Result<Self, Flaw> {
         let geometry = Geometry {
             total_blocks: layout.total_blocks.get(),
             journal_blocks: layout.journal_blocks.get(),
-        };
+        }
+        .validate()?;
         let counters = [layout.sequence, layout.image_len, layout.epoch, layout.tail];
-        Flaw::unless(counters.iter().all(|counter| counter.get() < 1 << 62), "impossible counter")
-            .map_err(|flaw| flaw.at(at))?;
+        Flaw::unless(counters.iter().all(|it| it.get() < COUNTER_LIMIT), "impossible counter")?;
+        let moved_journal = match layout.moved_journal_blocks.get().into() {
+            len if len == 0 || !features.contains(Features::MOVABLE_JOURNAL) => None,
+            len => {
+                Geometry { journal_blocks: len, total_blocks: Geometry::MAX_BLOCKS }.validate()?;
+                let start = BlockNo(layout.moved_journal_start.get());
+                Some(geometry.validate_run(Run::new(start, len))?)
+            }
+        };
+        let text = |padded: &[u8]| padded.iter().copied().take_while(|byte| *byte != 0).collect();
+        let holder = (layout.holder_pid != 0).then(|| Holder {
+            host: text(&layout.holder_host),
+            boot: layout.holder_boot,
+            pid: layout.holder_pid.get(),
+            has_local_lock: layout.state.get() & LOCAL_LOCK != 0,
+        });
         Ok(Superblock {
             compatible: layout.compatible.get(),
             read_only_compatible: layout.read_only_compatible.get(),
+            features,
             uuid: layout.uuid,
             hash_key: layout.hash_key,
-            label: layout.label.iter().copied().take_while(|byte| *byte != 0).collect(),
-            geometry: geometry.validate().map_err(|flaw| flaw.at(at))?,
+            label: text(&layout.label),
+            geometry,
             inode_limit: layout.inode_limit.get(),
             sequence: layout.sequence.get(),
             image_len: layout.image_len.get(),
@@ -149,6 +233,8 @@ impl Superblock {
             tail_link: layout.tail_link.get(),
             in_use: layout.state.get() & IN_USE != 0,
             preallocated: layout.state.get() & PREALLOCATED != 0,
+            holder,
+            moved_journal,
         })
     }
 
@@ -174,6 +260,10 @@ impl Superblock {
     }
 
     pub fn ensure_writable(&self) -> Result<()> {
+        if self.sequence.max(self.epoch).max(self.tail.0) >= COUNTER_LIMIT / 2 {
+            let reason = "the superblock's counters have run out; the image can only be read";
+            return Err(Error::Unsupported(reason.into()));
+        }
         match self.read_only_compatible {
             0 => Ok(()),
             unknown => {

@@ -55,7 +55,10 @@ pub(crate) struct VolumeHeader {
     /// The directory of snapshots, or 0 while there is none.
     pub snapshots: U64,
     pub next_generation: U32,
-    spare: [u8; 68],
+    /// Goes into salts. It changes when blocks get another owner, so that what their writer writes
+    /// afterwards has another salt than what it shared.
+    pub era: U32,
+    spare: [u8; 64],
     pub roots: [[u8; ROOT_BYTES]; 4],
 }
 
@@ -75,6 +78,10 @@ impl VolumeHeader {
 
     pub fn snapshots_inode(&self) -> Option<InodeNo> {
         (self.snapshots != 0).then(|| InodeNo(self.snapshots.get()))
+    }
+
+    pub fn start_era(&mut self) {
+        self.era.set(self.era.get().wrapping_add(1));
     }
 
     pub(super) fn validate(&self) -> Result<(), Flaw> {

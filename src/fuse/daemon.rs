@@ -11,13 +11,11 @@ use nix::sys::signal::{SigSet, Signal};
 use super::filesystem::Dispatcher;
 use super::server::Server;
 use super::{MountOptions, MountPoint, detach};
+use crate::device::FileOptions;
 use crate::device::lock::{CLOSING_THREAD, NUDGE, SERVING_THREAD};
 use crate::device::mount_table::{self, MountEntry};
-use crate::device::{Device, FileDevice, FileOptions, Offset};
 use crate::error::{Error, Result};
-use crate::format::Superblock;
 use crate::image::open_device;
-use crate::store::{Access, read_superblocks};
 use crate::sys;
 use crate::volume::Volume;
 
@@ -48,17 +46,15 @@ impl Daemon {
             MountPoint::Descriptor(fd) => format!("/dev/fd/{fd}").into(),
         };
         sys::share_one_heap();
-        let access = if options.is_read_only() { Access::Read } else { Access::Write };
+        let access = options.access();
         let file_options = FileOptions {
             writable: access.writes(),
             create: false,
             offset: options.offset,
             no_lock: !options.lock,
+            take_over: options.take_over,
         };
         let device = open_device(image, file_options).map_err(about_image)?;
-        if options.offset > 0 && access.writes() {
-            claim_room_to_grow(&device).map_err(about_image)?;
-        }
         // An image that was passed as a descriptor may have no name.
         let source = image.canonicalize().unwrap_or_else(|_| image.to_owned());
         let unopened = Volume::examine(device, access, options.settings).map_err(about_image)?;
@@ -123,19 +119,6 @@ impl Daemon {
         let served = session.run();
         close(&server).and(served.map_err(Error::from))
     }
-}
-
-/// An embedded image that has not taken its whole size would grow into whatever follows it.
-fn claim_room_to_grow(device: &FileDevice) -> Result<()> {
-    let superblock = Superblock::choose(&read_superblocks(device)?)?;
-    let end = superblock.geometry.end().offset();
-    let is_settled = superblock.in_use || superblock.preallocated || device.capacity().is_some();
-    if !is_settled && !device.is_blank_between(Offset(superblock.image_len), end)? {
-        let reason = "other data follows the image, which could grow into it; mount it with `-o ro`, or embed one made with --preallocate";
-        return Err(Error::refused(Errno::EINVAL, reason));
-    }
-    device.claim_up_to(end);
-    Ok(())
 }
 
 fn close(server: &Server) -> Result<()> {

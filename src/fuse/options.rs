@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use nix::mount::MsFlags;
 
+use crate::store::Access;
 use crate::volume::Settings;
 
 const MOST_THREADS: usize = 256;
@@ -62,6 +63,8 @@ pub(crate) struct MountOptions {
     pub writeback: bool,
     pub subtype: bool,
     pub lock: bool,
+    pub take_over: bool,
+    pub salvage: bool,
     /// SELinux options as they were given, for the kernel.
     pub contexts: Vec<String>,
     pub offset: u64,
@@ -82,6 +85,8 @@ impl Default for MountOptions {
             writeback: false,
             subtype: true,
             lock: true,
+            take_over: false,
+            salvage: false,
             contexts: Vec::new(),
             offset: 0,
             uid: None,
@@ -103,6 +108,14 @@ pub(crate) fn split_options(list: &str) -> impl Iterator<Item = &str> {
 impl MountOptions {
     pub fn is_read_only(&self) -> bool {
         self.flags.contains(MsFlags::MS_RDONLY)
+    }
+
+    pub fn access(&self) -> Access {
+        match self.is_read_only() {
+            true if self.salvage => Access::Salvage,
+            true => Access::Read,
+            false => Access::Write,
+        }
     }
 
     /// Applies one option. Of two that conflict, the later counts.
@@ -170,6 +183,8 @@ impl MountOptions {
                 "writeback" | "nowriteback" => self.writeback = option == "writeback",
                 "nosubtype" => self.subtype = false,
                 "nolock" => self.lock = false,
+                "takeover" => self.take_over = true,
+                "salvage" => self.salvage = true,
                 "relatime" => self.flags.remove(ATIME_MODES),
                 _ if IGNORED_WORDS.contains(&option)
                     || option.starts_with("x-")
@@ -186,6 +201,9 @@ impl MountOptions {
                     self.flags.set(*flag, option == *on);
                 }
             },
+        }
+        if self.salvage {
+            self.flags.insert(MsFlags::MS_RDONLY);
         }
         Ok(())
     }

@@ -34,7 +34,7 @@ struct Fixed {
 impl Fixed {
     fn of(options: &MountOptions) -> Self {
         let MountOptions { settings, .. } = options;
-        let values: [(&str, &dyn std::fmt::Debug); 14] = [
+        let values: [(&str, &dyn std::fmt::Debug); 15] = [
             ("allow_other", &options.allow_other),
             ("auto_unmount", &options.auto_unmount),
             ("commit", &settings.commit_interval),
@@ -44,6 +44,7 @@ impl Fixed {
             ("writeback", &options.writeback),
             ("nosubtype", &options.subtype),
             ("nolock", &options.lock),
+            ("salvage", &options.salvage),
             ("context", &options.contexts),
             ("offset", &options.offset),
             ("uid", &options.uid),

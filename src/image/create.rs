@@ -1,11 +1,11 @@
-//! Getting from a host path to a device, and formatting one without destroying anything.
+//! Formatting a host file or device without destroying anything.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use crate::device::{Device, FileDevice, FileOptions};
+use super::open_file;
+use crate::device::{Device, FileOptions};
 use crate::error::{Error, Result};
 use crate::volume::{Blueprint, Settings, Volume};
 
@@ -24,12 +24,6 @@ pub struct CreateOptions {
     pub preallocate: bool,
     /// Formats even a file that holds something.
     pub force: bool,
-}
-
-/// Opens and locks a host file or device. `SATCHEL_NOLOCK=1` leaves the lock out.
-pub(crate) fn open_device(path: &Path, mut options: FileOptions) -> Result<Arc<FileDevice>> {
-    options.no_lock |= std::env::var_os("SATCHEL_NOLOCK").is_some_and(|value| value == "1");
-    FileDevice::open(path, options).map(Arc::new)
 }
 
 /// A failure leaves no file behind that was not there before.
@@ -56,7 +50,7 @@ pub(crate) fn create_volume(
     }
     let existed = path.symlink_metadata().is_ok();
     let device =
-        open_device(path, FileOptions { writable: true, create: true, ..Default::default() })?;
+        open_file(path, FileOptions { writable: true, create: true, ..Default::default() })?;
     let is_blank = device.is_blank()?;
     if !is_blank && !options.force {
         return Err(Error::refused(

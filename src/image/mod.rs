@@ -2,6 +2,7 @@
 
 mod create;
 mod file;
+mod locate;
 mod metadata;
 
 use std::ffi::OsString;
@@ -13,8 +14,9 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 pub use self::create::CreateOptions;
-pub(crate) use self::create::{create_volume, open_device, sync_name};
+pub(crate) use self::create::{create_volume, sync_name};
 pub use self::file::File;
+pub(crate) use self::locate::{open_device, open_file};
 pub use self::metadata::{DirEntry, Metadata};
 use crate::device::{FileOptions, MemoryDevice};
 use crate::error::Result;

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use zerocopy::IntoBytes;
 
-use super::Store;
+use super::{Journal, Store};
 use crate::device::Barrier;
 use crate::error::Result;
-use crate::format::{BLOCK_SIZE, Block, BlockNo, Superblock};
+use crate::format::{BLOCK_SIZE, Block, BlockNo, Run, SUPERBLOCK_BYTES, Superblock};
 
 const MOST_BLOCKS_PER_WRITE: usize = 64;
 
@@ -16,7 +16,7 @@ impl Store {
     /// Whether a checkpoint in the background would spare writers from waiting for one.
     pub fn wants_checkpoint(&self) -> bool {
         let live = self.committed().0.saturating_sub(self.checkpointed().0);
-        live * 2 > self.geometry().journal_bytes() || self.cache.lock().is_half_dirty()
+        live * 2 > self.progress.ring_bytes.load(SeqCst) || self.cache.lock().is_half_dirty()
     }
 
     /// Writes home everything committed so far. Transactions go on meanwhile.
@@ -46,17 +46,52 @@ impl Store {
         outcome
     }
 
-    /// Checkpoints and cuts the image off at `end`. With `closing`, also marks it as closed; then
+    /// Checkpoints, and starts the journal afresh in `run`, which are free blocks that the image is
+    /// long enough for. The caller keeps other writers out.
+    pub fn move_journal(&self, run: Run) -> Result<()> {
+        self.checkpoint_with(&mut self.superblock.lock(), |next| next.restart_journal(Some(run)))
+    }
+
+    /// Where the superblock says that the journal has moved to.
+    pub fn moved_journal(&self) -> Option<Run> {
+        self.superblock.lock().moved_journal
+    }
+
+    /// Makes the journal account for all blocks read so far. The caller keeps other writers out.
+    pub fn accept_premature_blocks(&self) -> Result<()> {
+        let Some((stamp, _)) = self.premature.lock().take() else { return Ok(()) };
+        self.checkpoint_with(&mut self.superblock.lock(), |next| {
+            next.tail = next.tail.max(stamp.position());
+            next.restart_journal(next.moved_journal);
+        })
+    }
+
+    /// Checkpoints, takes the journal back to the start of its fixed place, and records that the
+    /// image need not go past `end`. With `closing`, also marks it as closed; then
     /// [`Store::finish`] must follow. The caller keeps other writers out until then.
     pub fn settle(&self, end: Option<BlockNo>, closing: bool) -> Result<()> {
         let mut superblock = self.superblock.lock();
-        let len = end.map(|end| end.offset().0).filter(|len| *len < self.device.len());
+        let is_sparse = self.journal_is_sparse();
+        if closing && self.is_draft.swap(false, SeqCst) {
+            self.barrier_for_homes()?;
+        }
         self.checkpoint_with(&mut superblock, |next| {
-            next.in_use = !closing;
-            next.image_len = len.unwrap_or(next.image_len);
-        })?;
-        if let Some(len) = len {
-            let _flushing = self.flushing.lock();
+            if is_sparse {
+                next.restart_journal(None);
+            }
+            if closing {
+                (next.in_use, next.holder) = (false, None);
+            }
+            next.image_len = end.map_or(next.image_len, |end| next.image_len.min(end.offset().0));
+        })
+    }
+
+    /// Cuts the image off at `end`, which is no lower than [`Store::settle`] has just been told.
+    pub fn shorten(&self, end: BlockNo) -> Result<()> {
+        // A checkpoint in between could have recorded the old length again.
+        let (superblock, _flushing) = (self.superblock.lock(), self.flushing.lock());
+        let len = end.offset().0.max(superblock.image_len);
+        if len < self.device.len() {
             self.progress.durable_len.fetch_min(len, SeqCst);
             self.device.shorten(len)?;
         }
@@ -80,17 +115,26 @@ impl Store {
             (next.tail, next.tail_link) = (journal.head, journal.link);
             (self.committed(), self.cache.lock().begin_checkpoint())
         };
+        let head = next.tail;
         let written = self
             .flush_through(committed, Barrier::BeforeHomes)
+            .and_then(|()| self.verify_tenure())
             .and_then(|()| self.write_homes(blocks));
         self.cache.lock().end_checkpoint(written.is_ok());
         written?;
 
         next.image_len = self.progress.durable_len.load(SeqCst);
         edit(&mut next);
+        if next.moved_journal.is_some_and(|run| run.end().offset().0 > next.image_len) {
+            // Or a copy that is cut short of the journal could pass for whole.
+            self.barrier_for_homes()?;
+            next.image_len = self.progress.durable_len.load(SeqCst);
+        }
         if next != *current {
+            self.verify_tenure()?;
             self.counters.checkpoints.add(1);
-            self.write_superblock(current, next)?;
+            let restarts = next.tail != head || next.journal() != current.journal();
+            self.write_superblock(current, next, restarts)?;
         }
         Ok(())
     }
@@ -121,24 +165,54 @@ impl Store {
     }
 
     /// Writes the copies in turn, so that one is always whole. The second needs no flush of its own.
+    /// If the journal `restarts`, no record may be made meanwhile.
     pub(super) fn write_superblock(
         &self,
         current: &mut Superblock,
         mut next: Superblock,
+        restarts: bool,
     ) -> Result<()> {
         current.sequence += 1;
         next.sequence = current.sequence;
-        let bytes = next.encode();
+        // A whole block, so that the host need not read the rest, which it may be unable to.
+        let mut block = [0; BLOCK_SIZE];
+        block[..SUPERBLOCK_BYTES].copy_from_slice(&next.encode());
+        let write = |at: BlockNo| match self.is_draft() {
+            true => Ok(()),
+            false => self.device.write(at.offset(), &block),
+        };
         let [first, second] = Superblock::COPIES;
-        self.device.write(first.offset(), &bytes)?;
+        write(first).inspect_err(|error| {
+            // There is no telling where replay would look for the next record.
+            if restarts {
+                self.halt(format!("the superblock could not be written ({error})"));
+            }
+        })?;
         {
             // The host reports a lost write to one flush only, so flushes must not overlap.
             let _flushing = self.flushing.lock();
             self.barrier(Barrier::Superblock)?;
+            if restarts {
+                self.restart_at(&next);
+            }
         }
         self.ring_is_frozen.store(self.is_detached(), SeqCst);
         self.progress.checkpointed.store(next.tail.0, SeqCst);
         *current = next;
-        Ok(self.device.write(second.offset(), &bytes)?)
+        let written = write(second);
+        if !self.is_draft() {
+            self.note_superblock(current);
+        }
+        Ok(written?)
+    }
+
+    /// Takes up the empty journal that `superblock` describes.
+    pub(super) fn restart_at(&self, superblock: &Superblock) {
+        *self.journal.lock() = Journal::empty(superblock);
+        let progress = &self.progress;
+        progress.ring_bytes.store(superblock.journal().bytes(), SeqCst);
+        for position in [&progress.checkpointed, &progress.flushed, &progress.committed] {
+            position.store(superblock.tail.0, SeqCst);
+        }
     }
 }

@@ -6,72 +6,88 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::Store;
 use crate::device::{Barrier, Offset};
 use crate::error::Result;
-use crate::format::record::{RecordBuilder, Stamp};
-use crate::format::{Geometry, JournalPos};
+use crate::format::record::{Postmark, RecordBuilder};
+use crate::format::{BLOCK_BYTES, Geometry, JournalPos, Run, Seal, Superblock};
 
-/// Host storage is set aside this far ahead, so that files can still be deleted on a full host.
-const HOST_HEADROOM: u64 = 512 << 10;
-
-#[derive(Default)]
 pub(super) struct Journal {
     pub epoch: u64,
     pub head: JournalPos,
     /// The checksum of the last record.
     pub link: u32,
-    /// How much of the ring's start is known to have host storage.
-    pub backed: u64,
+    ring: Run,
+    seal: Seal,
+}
+
+impl Journal {
+    pub fn empty(superblock: &Superblock) -> Self {
+        Journal {
+            epoch: superblock.epoch,
+            head: superblock.tail,
+            link: superblock.tail_link,
+            ring: superblock.journal(),
+            seal: superblock.journal_seal(),
+        }
+    }
 }
 
 /// Where `len` bytes at `position` lie: in one piece, or in two if they wrap.
-pub(super) fn ring_pieces(
-    geometry: Geometry,
+fn ring_pieces(
+    ring: Run,
     position: JournalPos,
     len: usize,
 ) -> impl Iterator<Item = (Offset, Range<usize>)> {
-    let (start, within) =
-        (geometry.journal().start.offset(), position.0 % geometry.journal_bytes());
-    let first = len.min((geometry.journal_bytes() - within) as usize);
+    let (start, within) = (ring.start.offset(), position.0 % ring.bytes());
+    let first = len.min((ring.bytes() - within) as usize);
     [(start + within, 0..first), (start, first..len)]
         .into_iter()
         .filter(|(_, part)| !part.is_empty())
 }
 
 impl Store {
-    pub(super) fn has_room(&self, journal: &Journal, record: &RecordBuilder) -> bool {
-        journal.head - self.checkpointed() + record.len() <= self.geometry().journal_bytes()
+    /// How large the journal is just now. A draft has none to fill.
+    pub fn journal_blocks(&self) -> u64 {
+        if self.is_draft() {
+            Geometry::MAX_JOURNAL_BLOCKS
+        } else {
+            self.progress.ring_bytes.load(SeqCst) / BLOCK_BYTES
+        }
     }
 
-    pub(super) fn back_journal(&self, journal: &mut Journal, record: &RecordBuilder) -> Result<()> {
-        let geometry = self.geometry();
-        let needed = (journal.head.0 + record.len() + HOST_HEADROOM).min(geometry.journal_bytes());
-        if journal.backed < needed {
-            let end = (needed + HOST_HEADROOM).min(geometry.journal_bytes());
-            self.device.reserve(
-                geometry.journal().start.offset() + journal.backed,
-                end - journal.backed,
-            )?;
-            journal.backed = end;
-        }
-        Ok(())
+    /// Whether the next record may need host storage that the start of the fixed journal has.
+    pub fn journal_is_sparse(&self) -> bool {
+        let journal = self.journal.lock();
+        let is_at_start = journal.head.0.is_multiple_of(journal.ring.bytes());
+        journal.ring != self.geometry().journal() || !self.journal_is_backed && !is_at_start
+    }
+
+    pub(super) fn has_room(&self, journal: &Journal, record: &RecordBuilder) -> bool {
+        self.is_draft() || journal.head - self.checkpointed() + record.len() <= journal.ring.bytes()
     }
 
     /// After a failure the head stays, so the next record overwrites whatever landed.
     pub(super) fn append(&self, journal: &mut Journal, record: &mut RecordBuilder) -> Result<()> {
-        let stamp = Stamp {
+        let postmark = Postmark {
             link: journal.link,
             epoch: journal.epoch,
             position: journal.head,
             flushed: self.flushed(),
             image_len: self.progress.durable_len.load(SeqCst),
         };
-        let (bytes, checksum) = record.finish(stamp, self.seal);
-        for (at, part) in ring_pieces(self.geometry(), journal.head, bytes.len()) {
-            self.device.write(at, &bytes[part])?;
+        let (bytes, checksum) = record.finish(postmark, journal.seal);
+        if !self.is_draft() {
+            for (at, part) in ring_pieces(journal.ring, journal.head, bytes.len()) {
+                self.device.write(at, &bytes[part])?;
+            }
+            self.counters.bytes_written.add(bytes.len() as u64);
         }
-        self.counters.bytes_written.add(bytes.len() as u64);
         journal.head += bytes.len() as u64;
         journal.link = checksum;
         Ok(())
+    }
+
+    /// Like [`Store::flush`], for a caller who is promised that the image keeps it all.
+    pub fn sync(&self) -> Result<()> {
+        self.flush().and_then(|()| self.verify_tenure())
     }
 
     /// Makes everything committed so far durable.

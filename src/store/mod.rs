@@ -9,8 +9,10 @@ mod cache;
 mod checkpoint;
 mod counters;
 mod journal;
+mod media;
 mod open;
 mod recovery;
+mod tenure;
 mod transaction;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -23,14 +25,19 @@ use zerocopy::{FromZeros, IntoBytes};
 use self::cache::Cache;
 pub(crate) use self::counters::{Counter, Counters};
 use self::journal::Journal;
+pub(crate) use self::media::{UNREADABLE, read_blocks};
 pub(crate) use self::open::{Access, read_superblocks};
 use self::recovery::Replayed;
+use self::tenure::Tenure;
 pub(crate) use self::transaction::{CommitError, Transaction};
 use crate::device::{Barrier, Device};
 use crate::error::{Error, Flaw, Result};
 use crate::format::{
-    Block, BlockNo, Geometry, Identity, JournalPos, Seal, Superblock, VolumeHeader,
+    Block, BlockNo, Features, Geometry, Identity, JournalPos, Seal, Stamp, Superblock, VolumeHeader,
 };
+
+pub(crate) const PREMATURE: Flaw =
+    Flaw("it is newer than the journal, as in a copy that was made while the image was mounted");
 
 /// One consistent state of the metadata.
 pub(crate) trait Reader {
@@ -38,6 +45,7 @@ pub(crate) trait Reader {
     fn block(&self, at: BlockNo, identity: Identity) -> Result<Arc<Block>>;
     fn header(&self) -> &VolumeHeader;
     fn geometry(&self) -> Geometry;
+    fn features(&self) -> Features;
 }
 
 pub(crate) struct Store {
@@ -56,6 +64,8 @@ pub(crate) struct Store {
     /// Views hold this shared. A commit holds it alone while it publishes.
     header: RwLock<VolumeHeader>,
     cache: Mutex<Cache>,
+    /// All of the journal's fixed place has host storage.
+    journal_is_backed: bool,
     progress: Progress,
     /// A crashed image that is open read-only keeps its journal here.
     replayed: Option<Replayed>,
@@ -67,10 +77,15 @@ pub(crate) struct Store {
     finished: AtomicBool,
     /// Has checkpointed after its mount went, so a copy may still need the records it gave up.
     ring_is_frozen: AtomicBool,
+    /// See [`Store::create`].
+    is_draft: AtomicBool,
+    tenure: OnceLock<Tenure>,
+    /// The newest block met that the journal does not account for. Only damage lets there be one.
+    premature: Mutex<Option<(Stamp, BlockNo)>>,
     pub counters: Counters,
 }
 
-/// How far the journal has got. All only rise, but for `durable_len` when the image is shortened.
+/// How far the journal has got. All only rise, but for the last two.
 #[derive(Default)]
 struct Progress {
     /// The end of the last record that changed something.
@@ -80,6 +95,7 @@ struct Progress {
     data_blocks_committed: AtomicU64,
     data_blocks_flushed: AtomicU64,
     durable_len: AtomicU64,
+    ring_bytes: AtomicU64,
 }
 
 /// The committed state. Commits wait while one exists, so keep it briefly and never nest two.
@@ -100,6 +116,10 @@ impl Reader for View<'_> {
     fn geometry(&self) -> Geometry {
         self.store.geometry()
     }
+
+    fn features(&self) -> Features {
+        self.store.features()
+    }
 }
 
 impl Store {
@@ -114,6 +134,14 @@ impl Store {
     /// The superblock as it was found at opening.
     pub fn opened(&self) -> &Superblock {
         &self.opened
+    }
+
+    pub fn features(&self) -> Features {
+        self.opened.features
+    }
+
+    pub fn is_draft(&self) -> bool {
+        self.is_draft.load(SeqCst)
     }
 
     pub fn access(&self) -> Access {
@@ -154,6 +182,12 @@ impl Store {
         self.is_attached.get().is_some_and(|is_attached| !is_attached())
     }
 
+    /// Whether a copy that is under way may still need the records that checkpoints have given up.
+    pub fn may_be_copied(&self) -> bool {
+        self.ring_is_frozen.load(SeqCst)
+            && self.device.hosted().is_none_or(|host| host.may_be_open_elsewhere())
+    }
+
     pub fn ensure_writable(&self) -> Result<()> {
         match self.halted.get() {
             Some(why) => {
@@ -174,10 +208,15 @@ impl Store {
         let _ = self.halted.set(why);
     }
 
+    pub fn ensure_not_halted(&self) -> Result<()> {
+        self.halted().map_or(Ok(()), |why| Err(Error::refused(Errno::EIO, why)))
+    }
+
     /// The host may drop the pages that it failed to write, so no later flush could be believed.
     fn barrier(&self, barrier: Barrier) -> Result<()> {
-        if let Some(why) = self.halted() {
-            return Err(Error::refused(Errno::EIO, why));
+        self.ensure_not_halted()?;
+        if self.is_draft() {
+            return Ok(());
         }
         self.counters.flushes.add(1);
         self.device
@@ -193,6 +232,7 @@ impl Store {
             Some(block) => block,
             None => {
                 let (block, _) = self.read_home(at)?;
+                self.ensure_accounted_for(at, &block)?;
                 self.cache.lock().insert_clean(at, block.clone());
                 block
             }
@@ -204,18 +244,34 @@ impl Store {
         }
     }
 
+    /// In a copy of a mounted image, later parts are newer than the journal that was copied first.
+    fn ensure_accounted_for(&self, at: BlockNo, block: &Block) -> Result<()> {
+        if self.features().contains(Features::STAMPS)
+            && block.stamp() > Stamp::reached_at(self.committed())
+        {
+            if !self.access.tolerates_damage() {
+                return Err(PREMATURE.at(at));
+            }
+            let mut newest = self.premature.lock();
+            *newest = Some((block.stamp(), at)).max(*newest);
+        }
+        Ok(())
+    }
+
+    /// One of the blocks read so far that are newer than the journal.
+    pub fn premature_block(&self) -> Option<BlockNo> {
+        self.premature.lock().map(|(_, at)| at)
+    }
+
     /// Reads and verifies whatever metadata block is at `at`, as of the last checkpoint or replay.
     pub fn read_home(&self, at: BlockNo) -> Result<(Arc<Block>, Identity)> {
         Flaw::unless(at < self.geometry().end(), "it lies past the end of the volume")
             .map_err(|flaw| flaw.at(at))?;
         let mut block = Arc::new(Block::new_zeroed());
         let bytes = Arc::make_mut(&mut block).as_mut_bytes();
-        self.device.read(at.offset(), bytes)?;
-        self.counters.bytes_read.add(bytes.len() as u64);
-        if let Some(replayed) = &self.replayed {
-            replayed.apply(at, bytes);
-        }
-        let identity = block.validate(at, self.seal).map_err(|flaw| flaw.at(at))?;
+        let is_readable = self.read_replayed(at, bytes)?.is_empty();
+        let identity = (block.validate(at, self.seal))
+            .map_err(|flaw| if is_readable { flaw } else { UNREADABLE }.at(at))?;
         Ok((block, identity))
     }
 

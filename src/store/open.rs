@@ -8,13 +8,13 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::Store;
 use super::cache::Cache;
 use super::recovery::Replayed;
-use crate::device::{Barrier, Device};
+use super::{Journal, Store, read_blocks};
+use crate::device::{Barrier, Device, Hosted, backing};
 use crate::error::{Flaw, Place, Result};
 use crate::format::{
-    BLOCK_BYTES, BLOCK_SIZE, Block, Identity, JournalPos, SUPERBLOCK_BYTES, Seal, Superblock,
+    BLOCK_BYTES, BLOCK_SIZE, Block, Features, Identity, SUPERBLOCK_BYTES, Seal, Superblock,
     VolumeHeader,
 };
 
@@ -29,6 +29,8 @@ pub(crate) enum Access {
     Inspect,
     /// Like `Inspect`, with writing.
     Repair,
+    /// Like `Read`, but takes what it can of a damaged journal, a cut image or a live copy.
+    Salvage,
 }
 
 impl Access {
@@ -37,24 +39,42 @@ impl Access {
     }
 
     pub fn tolerates_damage(self) -> bool {
-        matches!(self, Access::Inspect | Access::Repair)
+        matches!(self, Access::Inspect | Access::Repair | Access::Salvage)
     }
 }
 
+/// A copy that the host cannot read is all zeros.
 pub(crate) fn read_superblocks(device: &dyn Device) -> Result<[[u8; SUPERBLOCK_BYTES]; 2]> {
-    let mut copies = [[0; SUPERBLOCK_BYTES]; 2];
-    for (copy, at) in copies.iter_mut().zip(Superblock::COPIES) {
-        device.read(at.offset(), copy)?;
+    let mut both = [0; BLOCK_SIZE + SUPERBLOCK_BYTES];
+    read_blocks(device, Superblock::COPIES[0], &mut both)?;
+    let sectors = both.as_chunks().0;
+    Ok([sectors[0], sectors[sectors.len() - 1]])
+}
+
+/// After a failed flush, the host's cache holds pages as written that its disk never got.
+fn read_durable_superblock(device: &dyn Device, access: Access) -> Result<Superblock> {
+    let read = || Superblock::choose(&read_superblocks(device)?);
+    let Some(host) = device.hosted() else { return read() };
+    if access.writes() {
+        host.forget_cached(2 * BLOCK_BYTES);
     }
-    Ok(copies)
+    let superblock = read()?;
+    if !superblock.in_use {
+        return Ok(superblock);
+    }
+    host.forget_cached(device.len());
+    read()
 }
 
 impl Store {
     /// Starts a store on a device, with an all-zero volume header. Until the first checkpoint
     /// writes a superblock, the device is no image.
+    ///
+    /// A draft stays no image until it is closed. So it needs no journal and no flushes before that.
     pub fn create(
         device: Arc<dyn Device>,
-        superblock: Superblock,
+        mut superblock: Superblock,
+        is_draft: bool,
         cache_bytes: u64,
     ) -> Result<Self> {
         let at = superblock.geometry.volume_header();
@@ -62,7 +82,18 @@ impl Store {
         header.seal(Seal::of_volume(&superblock.uuid));
         device.write(Superblock::COPIES[0].offset(), &[0; 2 * BLOCK_SIZE])?;
         device.write(at.offset(), header.as_bytes())?;
-        Ok(Self::new(device, superblock, Access::Write, cache_bytes))
+        superblock.holder = device.hosted().map(Hosted::claimant);
+        let mut store = Self::new(device, superblock, Access::Write, cache_bytes);
+        store.is_draft = is_draft.into();
+        store.back_journal()?;
+        Ok(store)
+    }
+
+    fn back_journal(&mut self) -> Result<()> {
+        let run = self.geometry().backed_journal();
+        backing::fill_holes(&*self.device, run.start.offset(), run.bytes())?;
+        self.journal_is_backed = run == self.geometry().journal();
+        Ok(())
     }
 
     fn new(
@@ -71,12 +102,13 @@ impl Store {
         access: Access,
         cache_bytes: u64,
     ) -> Self {
-        Store {
+        let store = Store {
             device,
             access,
             seal: Seal::of_volume(&superblock.uuid),
             total_blocks: superblock.geometry.total_blocks.into(),
-            journal: super::Journal { epoch: superblock.epoch, ..Default::default() }.into(),
+            journal: Journal::empty(&superblock).into(),
+            journal_is_backed: false,
             opened: superblock.clone(),
             superblock: superblock.into(),
             flushing: Default::default(),
@@ -89,19 +121,30 @@ impl Store {
             is_attached: Default::default(),
             finished: false.into(),
             ring_is_frozen: false.into(),
+            is_draft: false.into(),
+            tenure: Default::default(),
+            premature: Default::default(),
             counters: Default::default(),
-        }
+        };
+        store.restart_at(&store.opened);
+        store
     }
 
     /// Reads the superblock and replays the journal into memory.
     pub fn open(device: Arc<dyn Device>, access: Access, cache_bytes: u64) -> Result<Self> {
-        let superblock = Superblock::choose(&read_superblocks(&*device)?)?;
+        let superblock = read_durable_superblock(&*device, access)?;
         if access.writes() {
             superblock.ensure_writable()?;
+            if let Some((host, holder)) = device.hosted().zip(superblock.holder.as_ref()) {
+                host.ensure_abandoned_by(holder)?;
+            }
         }
         let replayed =
             superblock.in_use.then(|| Replayed::load(&*device, &superblock)).transpose()?;
+        let end = replayed.as_ref().map_or(superblock.tail, |replayed| replayed.end);
         let store = Store { replayed, ..Self::new(device, superblock, access, cache_bytes) };
+        store.progress.flushed.store(end.0, SeqCst);
+        store.progress.committed.store(end.0, SeqCst);
         if store.journal_is_damaged() && !access.tolerates_damage() {
             return Err(Flaw("a record that had been flushed is unreadable").at(Place::Journal));
         }
@@ -126,9 +169,20 @@ impl Store {
         self.replayed.as_ref().map_or(self.opened.image_len, |replayed| replayed.image_len)
     }
 
+    /// Stops an earlier writer that may still be running, by putting this one's name in the
+    /// superblock. If so, returns the device, to be opened anew: the journal may have grown.
+    pub fn displace_holder(&self) -> Result<Option<Arc<dyn Device>>> {
+        let Some(host) = self.device.hosted().filter(|_| self.opened.in_use) else {
+            return Ok(None);
+        };
+        let mut current = self.superblock.lock();
+        let next = Superblock { holder: Some(host.claimant()), ..current.clone() };
+        self.write_superblock(&mut current, next, false).map(|()| Some(self.device.clone()))
+    }
+
     /// Writes the replayed blocks home and starts an empty journal in a new epoch, which no record
-    /// that is still lying in the ring can belong to.
-    pub fn start_writing(&mut self) -> Result<()> {
+    /// that is still lying in the ring can belong to. The image gains the `added` features.
+    pub fn start_writing(&mut self, added: Features) -> Result<()> {
         if let Some(replayed) = &self.replayed {
             // After a kill, the records that were replayed may be in the host's cache only.
             self.barrier(Barrier::BeforeHomes)?;
@@ -139,10 +193,7 @@ impl Store {
                 .flat_map(|row| row.chunks(MOST_BLOCKS_PER_WRITE))
             {
                 buf.resize(row.len() * BLOCK_SIZE, 0);
-                self.device.read(row[0].offset(), &mut buf)?;
-                row.iter()
-                    .zip(buf.chunks_mut(BLOCK_SIZE))
-                    .for_each(|(at, block)| replayed.apply(*at, block));
+                self.read_replayed(row[0], &mut buf)?;
                 self.device.write(row[0].offset(), &buf)?;
             }
             self.barrier_for_homes()?;
@@ -150,16 +201,27 @@ impl Store {
             self.progress.durable_len.store(self.opened.image_len.min(self.device.len()), SeqCst);
         }
         self.replayed = None;
+        let is_upgrade = !self.opened.features.contains(added);
+        self.opened.features |= added;
         let mut current = self.superblock.lock();
-        let next = Superblock {
+        let mut next = Superblock {
+            features: self.opened.features,
             epoch: current.epoch + 1,
-            tail: JournalPos(0),
+            tail: self.committed(),
             tail_link: 0,
             in_use: true,
+            holder: self.device.hosted().map(Hosted::claimant),
             image_len: self.progress.durable_len.load(SeqCst),
             ..current.clone()
         };
-        self.journal.lock().epoch = next.epoch;
-        self.write_superblock(&mut current, next)
+        next.restart_journal(None);
+        self.write_superblock(&mut current, next, true)?;
+        drop(current);
+        if is_upgrade {
+            // Neither copy may let an older program in once anything is beyond it.
+            self.barrier(Barrier::Superblock)?;
+        }
+        // On a full host, what the journal has must do.
+        self.back_journal().or_else(|error| if error.is_full() { Ok(()) } else { Err(error) })
     }
 }

@@ -10,13 +10,13 @@ use std::ops::Range;
 
 use zerocopy::little_endian::U32;
 
-use super::journal::ring_pieces;
+use super::media::{ROTTEN, read_blocks, verify};
 use crate::device::Device;
 use crate::error::Result;
 use crate::format::record::{
     ALIGNMENT, Change, HEADER_BYTES, MAX_UNFLUSHED_BLOCKS, RecordHeader, for_each_span,
 };
-use crate::format::{BLOCK_SIZE, BlockNo, Seal, Superblock, checksum};
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo, JournalPos, Seal, Superblock};
 
 const READ_AHEAD: usize = 1 << 20;
 
@@ -25,6 +25,8 @@ pub(super) struct Replayed {
     bytes: Vec<u8>,
     /// Sorted by block, and for each block in the order of the journal.
     patches: Vec<Patch>,
+    /// Where the last accepted record ends.
+    pub end: JournalPos,
     /// How long the image is known to have been.
     pub image_len: u64,
     /// The chain breaks within records that had been flushed: fsynced work is lost.
@@ -39,12 +41,12 @@ struct Patch {
 
 impl Replayed {
     pub fn load(device: &dyn Device, superblock: &Superblock) -> Result<Self> {
-        let mut ring =
-            Ring { device, superblock, seal: Seal::of_volume(&superblock.uuid), bytes: Vec::new() };
-        let (records, flushed) = ring.follow_chain()?;
+        let mut ring = Ring::read(device, superblock)?;
+        let (records, flushed) = ring.follow_chain();
         let end = records.last().map_or(0, |record| record.end as usize);
         let mut replayed = Replayed {
-            is_damaged: ring.has_witness_of_flush_past(end)?,
+            is_damaged: ring.is_unreadable_at(end) || ring.has_witness_of_flush_past(end),
+            end: superblock.tail,
             bytes: Vec::new(),
             patches: Vec::new(),
             image_len: superblock.image_len,
@@ -91,6 +93,7 @@ impl Replayed {
             }
             if data.wrong.is_empty() {
                 accepted = replayed.patches.len();
+                replayed.end = superblock.tail + record.end as u64;
                 replayed.image_len =
                     ring.header_at(record.start).map_or(0, |header| header.image_len.get());
             }
@@ -125,31 +128,30 @@ impl Replayed {
     }
 }
 
-/// The journal from its tail on, read as far as it is needed. Indices count from the tail.
+/// One turn of the journal from its tail on. Indices count from the tail.
 struct Ring<'a> {
-    device: &'a dyn Device,
     superblock: &'a Superblock,
     seal: Seal,
     bytes: Vec<u8>,
+    unreadable: Vec<BlockNo>,
 }
 
-impl Ring<'_> {
-    /// False if `end` is more than one turn from the tail.
-    fn read_up_to(&mut self, end: usize) -> Result<bool> {
-        let (geometry, have) = (self.superblock.geometry, self.bytes.len());
-        if have < end {
-            self.bytes.resize(
-                end.max(have * 2).max(READ_AHEAD * 2).min(geometry.journal_bytes() as usize),
-                0,
-            );
-            let missing = &mut self.bytes[have..];
-            for (at, part) in
-                ring_pieces(geometry, self.superblock.tail + have as u64, missing.len())
-            {
-                self.device.read(at, &mut missing[part])?;
-            }
-        }
-        Ok(end <= self.bytes.len())
+impl<'a> Ring<'a> {
+    fn read(device: &dyn Device, superblock: &'a Superblock) -> Result<Self> {
+        let run = superblock.journal();
+        let mut bytes = vec![0; run.bytes() as usize];
+        let unreadable = read_blocks(device, run.start, &mut bytes)?;
+        bytes.rotate_left((superblock.tail.0 % run.bytes()) as usize);
+        Ok(Ring { superblock, seal: superblock.journal_seal(), bytes, unreadable })
+    }
+
+    /// Whether a bad sector may hide a record at `index`.
+    fn is_unreadable_at(&self, index: usize) -> bool {
+        let len = self.header_at(index).map_or(HEADER_BYTES, |header| header.len());
+        let (run, start) = (self.superblock.journal(), self.superblock.tail.0 + index as u64);
+        (start / BLOCK_BYTES..(start + len as u64).div_ceil(BLOCK_BYTES))
+            .take(run.len as usize)
+            .any(|block| self.unreadable.binary_search(&(run.start + block % run.len)).is_ok())
     }
 
     fn header_at(&self, index: usize) -> Option<RecordHeader> {
@@ -160,9 +162,9 @@ impl Ring<'_> {
         )
     }
 
-    fn is_intact(&mut self, index: usize, header: RecordHeader) -> Result<bool> {
-        let end = index + header.len();
-        Ok(self.read_up_to(end)? && header.checksum == self.seal.over(&self.bytes[index..end]))
+    fn is_intact(&self, index: usize, header: RecordHeader) -> bool {
+        let record = self.bytes.get(index..index + header.len());
+        record.is_some_and(|record| header.checksum == self.seal.over(record))
     }
 
     fn flushed_index(&self, header: RecordHeader) -> usize {
@@ -170,31 +172,29 @@ impl Ring<'_> {
     }
 
     /// The records that follow on from the tail, and how far they are known to have been flushed.
-    fn follow_chain(&mut self) -> Result<(Vec<Range<u32>>, usize)> {
+    fn follow_chain(&self) -> (Vec<Range<u32>>, usize) {
         let (mut records, mut index, mut link, mut flushed) =
             (Vec::new(), 0, self.superblock.tail_link, 0);
-        while self.read_up_to(index + HEADER_BYTES)?
-            && let Some(header) = self.header_at(index).filter(|header| header.link == link)
-            && self.is_intact(index, header)?
+        while let Some(header) = self.header_at(index).filter(|header| header.link == link)
+            && self.is_intact(index, header)
         {
             records.push(index as u32..(index + header.len()) as u32);
             (index, link, flushed) =
                 (index + header.len(), header.checksum.get(), self.flushed_index(header));
         }
-        Ok((records, flushed))
+        (records, flushed)
     }
 
     /// Whether a record beyond the break at `end` says that the broken one had been flushed.
-    fn has_witness_of_flush_past(&mut self, end: usize) -> Result<bool> {
+    fn has_witness_of_flush_past(&self, end: usize) -> bool {
         // Crafted headers could otherwise make each step checksum the whole ring.
         let mut tries_left = 16;
         let mut index = end;
-        self.read_up_to(self.superblock.geometry.journal_bytes() as usize)?;
         while index < self.bytes.len() && tries_left > 0 {
             match self.header_at(index) {
-                Some(header) if self.is_intact(index, header)? => {
+                Some(header) if self.is_intact(index, header) => {
                     if self.flushed_index(header) > end {
-                        return Ok(true);
+                        return true;
                     }
                     index += header.len();
                 }
@@ -204,7 +204,7 @@ impl Ring<'_> {
                 }
             }
         }
-        Ok(false)
+        false
     }
 }
 
@@ -220,13 +220,12 @@ impl DataCheck<'_> {
     fn verify(&mut self, mut at: BlockNo, checksums: &[U32]) -> Result<()> {
         for expected in checksums.chunks(READ_AHEAD / BLOCK_SIZE) {
             self.buf.resize(expected.len() * BLOCK_SIZE, 0);
-            self.device.read(at.offset(), &mut self.buf)?;
-            for (block, expected) in self.buf.chunks(BLOCK_SIZE).zip(expected) {
-                if *expected != checksum(block) {
-                    self.wrong.insert(at);
-                }
-                at += 1;
-            }
+            let sums = expected.iter().map(|sum| sum.get());
+            let unreadable = read_blocks(self.device, at, &mut self.buf)?;
+            let flaws = verify(at, &self.buf, &unreadable, sums);
+            // A bad sector says nothing of a crash, and must not cost the records after it.
+            self.wrong.extend(flaws.into_iter().filter(|it| it.1 == ROTTEN).map(|(at, _)| at));
+            at += expected.len() as u64;
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ use super::{Reader, Store};
 use crate::error::{Error, Flaw, Result};
 use crate::format::record::{MAX_UNFLUSHED_BLOCKS, RecordBuilder};
 use crate::format::{
-    BLOCK_BYTES, Block, BlockNo, Geometry, Identity, JournalPos, Run, VolumeHeader,
+    BLOCK_BYTES, Block, BlockNo, Features, Geometry, Identity, JournalPos, Run, Stamp, VolumeHeader,
 };
 
 /// Larger transactions would keep other writers waiting for no gain.
@@ -52,7 +52,7 @@ impl Store {
             self.flush()?;
         }
         let journal = self.journal.lock();
-        self.ensure_writable()?;
+        self.ensure_ours()?;
         let header = self.header.read().clone();
         let (changed, discarded) = Default::default();
         Ok(Transaction {
@@ -81,6 +81,10 @@ impl Reader for Transaction<'_> {
 
     fn geometry(&self) -> Geometry {
         self.store.geometry()
+    }
+
+    fn features(&self) -> Features {
+        self.store.features()
     }
 }
 
@@ -132,12 +136,11 @@ impl Transaction<'_> {
     pub fn is_large(&self) -> bool {
         let size = (self.changed.len() + self.discarded.len() / 16) as u64
             + self.record.len() / BLOCK_BYTES;
-        size >= (self.geometry().journal_blocks / 4).clamp(8, MOST_BLOCKS_PER_STEP)
+        size >= (self.store.journal_blocks() / 4).clamp(8, MOST_BLOCKS_PER_STEP)
     }
 
-    /// Returns the position that a flush must reach to make this durable. With `frugal`, it goes
-    /// ahead even if the host has no room to spare for the journal.
-    pub fn commit(mut self, frugal: bool) -> Result<JournalPos, CommitError> {
+    /// Returns the position that a flush must reach to make this durable.
+    pub fn commit(mut self) -> Result<JournalPos, CommitError> {
         let store = self.store;
         self.describe_blocks().map_err(CommitError::Failed)?;
         if self.record.is_empty() {
@@ -150,10 +153,6 @@ impl Transaction<'_> {
             store.finish();
             return Err(CommitError::Failed(Errno::EROFS.into()));
         }
-        store
-            .back_journal(&mut self.journal, &self.record)
-            .or_else(|error| if frugal { Ok(()) } else { Err(error) })
-            .map_err(CommitError::Failed)?;
 
         // The commit point: from here on, killing the process loses nothing.
         store.append(&mut self.journal, &mut self.record).map_err(CommitError::Failed)?;
@@ -171,11 +170,18 @@ impl Transaction<'_> {
                 .modify(self.geometry().volume_header(), Identity::VOLUME_HEADER)?
                 .volume_header_mut() = header;
         }
-        self.changed.retain(|at, changed| {
-            let after = Arc::make_mut(&mut changed.after);
-            after.seal(self.store.seal);
-            self.record.block(*at, changed.before.as_deref(), after)
+        self.changed.retain(|_, Changed { before, after }| {
+            before.as_ref().is_none_or(|before| before.body() != after.body())
         });
+        let has_stamps = self.features().contains(Features::STAMPS);
+        for (at, changed) in &mut self.changed {
+            let after = Arc::make_mut(&mut changed.after);
+            if has_stamps {
+                after.set_stamp(Stamp::of_record_at(self.journal.head));
+            }
+            after.seal(self.store.seal);
+            self.record.block(*at, changed.before.as_deref(), after);
+        }
         Ok(())
     }
 

@@ -14,10 +14,10 @@ use super::write_behind::WriteBehind;
 use super::{
     Contents, Fault, Node, Observer, Omission, Replacement, Sink, Transfer, directory_of, tar,
 };
-use crate::device::{Barrier, Device, FileOptions};
+use crate::device::{Device, FileOptions};
 use crate::error::Error;
-use crate::format::{BLOCK_SIZE, Superblock, Timestamp};
-use crate::image::open_device;
+use crate::format::Timestamp;
+use crate::image::open_file;
 use crate::volume::{Blueprint, Owner, Settings, Volume};
 
 pub(crate) enum PackSource<'a> {
@@ -52,7 +52,7 @@ pub(crate) fn pack(
 ) -> Transfer {
     let writable = FileOptions { writable: true, ..Default::default() };
     // Held to the end, so that nobody mounts what is about to be replaced.
-    let old = image.exists().then(|| open_device(image, writable)).transpose()?;
+    let old = image.exists().then(|| open_file(image, writable)).transpose()?;
     let mut size = options.size;
     if let Some(old) = &old {
         let is_blank = old.is_blank()?;
@@ -72,15 +72,11 @@ pub(crate) fn pack(
         if options.force && options.epoch.is_none() && packer.pipe().is_none() {
             packer.rehearse()?;
         }
-        let volume = packer.format(device.clone(), &blueprint)?;
-        return packer.fill(volume, &blueprint, observer).inspect_err(|_| {
-            let _ = device.write(Superblock::COPIES[0].offset(), &[0; 2 * BLOCK_SIZE]);
-            let _ = device.flush(Barrier::Superblock);
-        });
+        return packer.fill(packer.format(device, &blueprint)?, &blueprint, observer);
     }
     let new = Replacement::begin(image)?;
     packer.left_out.extend(FileId::of(&new.path()));
-    let device = open_device(&new.path(), FileOptions { no_lock: true, ..writable })?;
+    let device = open_file(&new.path(), FileOptions { no_lock: true, ..writable })?;
     packer.fill(packer.format(device, &blueprint)?, &blueprint, observer)?;
     Ok(new.commit()?)
 }
@@ -89,7 +85,7 @@ impl Packer<'_> {
     /// A reproducible image takes its UUID and its hash key from a first pass over the input, so
     /// that different images differ in both, and no input can be made to collide under its own key.
     fn plan(&mut self, size: u64, spool: &Path) -> Transfer<Blueprint> {
-        let mut blueprint = Blueprint::new(size)?;
+        let mut blueprint = Blueprint { is_draft: true, ..Blueprint::new(size)? };
         if let Some(epoch) = self.options.epoch {
             if let Some(pipe) = self.pipe() {
                 let mut copy = tempfile::tempfile_in(spool).or_else(|_| tempfile::tempfile())?;

@@ -16,7 +16,6 @@ const QUEUED_JOBS: usize = 64;
 
 enum Job {
     Write(Offset, Vec<u8>),
-    Reserve(Offset, u64),
     StartWriteback(Offset, u64),
     Answer(SyncSender<()>),
 }
@@ -43,7 +42,6 @@ impl Shared {
                 self.device.write(at, &data)?;
                 self.spare.lock().push(data);
             }
-            Job::Reserve(at, len) => self.device.reserve(at, len)?,
             Job::StartWriteback(at, len) => self.device.start_writeback(at, len),
         }
         Ok(())
@@ -117,9 +115,9 @@ impl Device for WriteBehind {
         self.drained()?.punch(at, len)
     }
 
-    fn reserve(&self, at: Offset, len: u64) -> io::Result<()> {
+    fn reserve(&self, at: Offset, len: u64) -> io::Result<bool> {
         self.len.fetch_max(at.0 + len, SeqCst);
-        self.send(Job::Reserve(at, len))
+        self.drained()?.reserve(at, len)
     }
 
     fn capacity(&self) -> Option<u64> {

@@ -4,9 +4,9 @@ use nix::errno::Errno;
 
 use super::{Bounds, Tree, child_index, node};
 use crate::alloc::Txn;
-use crate::error::Result;
+use crate::error::{Flaw, Result};
 use crate::format::node::{MAX_LEVEL, MAX_VALUE_LEN, Node, NodeMut, item_size};
-use crate::format::{BODY_SIZE, BlockNo, Identity, VolumeTree, encode_number};
+use crate::format::{BODY_SIZE, BlockNo, Identity, Inode, InodeTree, VolumeTree, encode_number};
 use crate::store::Reader;
 
 /// A node that falls below the first joins a neighbour, if the two together stay below the second.
@@ -39,6 +39,27 @@ pub(crate) fn edit_volume_tree<T>(
     let mut root = txn.header().roots[which as usize];
     let value = edit(&mut TreeMut::new(txn, which.identity(), &mut root))?;
     txn.header_mut().roots[which as usize] = root;
+    Ok(value)
+}
+
+/// Changes one of an inode's trees. The caller then stores the inode.
+pub(crate) fn edit_inode_tree<T>(
+    txn: &mut Txn<'_>,
+    inode: &mut Inode,
+    which: InodeTree,
+    edit: impl FnOnce(&mut TreeMut<'_, '_>) -> Result<T>,
+) -> Result<T> {
+    let identity = inode.tree_identity(which);
+    let root = match which {
+        InodeTree::Content if inode.is_inline() => {
+            return Err(Flaw("an inline file has no tree to change").at(inode.number));
+        }
+        InodeTree::Content => &mut inode.content[..],
+        InodeTree::Xattrs => &mut inode.xattrs[..],
+    };
+    let mut tree = TreeMut::new(txn, identity, root);
+    let value = edit(&mut tree)?;
+    inode.blocks = inode.blocks.saturating_add_signed(tree.growth);
     Ok(value)
 }
 

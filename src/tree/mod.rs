@@ -12,7 +12,7 @@ mod tests;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-pub(crate) use self::edit::{TreeMut, edit_volume_tree};
+pub(crate) use self::edit::{TreeMut, edit_inode_tree, edit_volume_tree};
 use crate::error::{Error, Flaw, Place, Result};
 use crate::format::node::Node;
 use crate::format::{Block, BlockKind, BlockNo, Identity, Inode, InodeNo, InodeTree, VolumeTree};

@@ -88,7 +88,7 @@ fn act(volume: &Volume, rng: &mut Rng, dirs: [InodeNo; 2]) -> Result<()> {
         },
         29 => match rng.u8(..4) {
             0 => volume.sync(),
-            1 => volume.disk().trim_round(),
+            1 => volume.disk().trim_turn().map(drop),
             2 => volume.disk().tidy(|| true).map(drop),
             _ => volume.store().checkpoint(),
         },

@@ -5,15 +5,16 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
+use super::faults::Host;
 use super::generate::Profile;
 use super::history::{Crash, History};
 use super::model::Model;
 use super::op::{Data, Op, create, truncate, write};
 use super::power::Recorder;
-use super::rig::{Rig, SETTINGS, examine};
-use super::{Verdict, scale};
+use super::rig::{Rig, SETTINGS, VERSION_1, examine};
+use super::{Verdict, ensure, scale};
 use crate::device::Barrier;
-use crate::format::{FileKind, Geometry};
+use crate::format::{Features, FileKind, Geometry};
 use crate::volume::{Fallocate, RenameMode, XattrMode};
 
 pub(super) const SMALL: Profile = Profile {
@@ -36,7 +37,16 @@ enum Omission {
     InRecovery(Barrier),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Format {
+    Current,
+    Version1,
+    /// Version 1 until some opening, which may follow a crash.
+    Upgraded,
+}
+
 pub(super) struct Simulation {
+    format: Format,
     rng: Rng,
     profile: Profile,
     /// Images drawn at each moment.
@@ -51,7 +61,15 @@ pub(super) struct Simulation {
 impl Simulation {
     pub fn new(seed: u64) -> Self {
         let (rng, passed) = (Rng::with_seed(seed), Default::default());
-        Simulation { rng, profile: SMALL, draws: 2, resume_one_in: 100, omission: None, passed }
+        Simulation {
+            format: Format::Current,
+            rng,
+            profile: SMALL,
+            draws: 2,
+            resume_one_in: 100,
+            omission: None,
+            passed,
+        }
     }
 
     pub fn states(&self) -> u64 {
@@ -83,12 +101,14 @@ impl Simulation {
     fn work(&mut self, rig: &mut Rig, ops: usize) -> Verdict {
         for _ in 0..ops {
             rig.run(&self.profile.next_op(&mut self.rng, &rig.model))?;
-            if self.rng.u8(..60) == 0 {
+            let upgrades =
+                self.format == Format::Upgraded && rig.volume().store().features() == VERSION_1;
+            if self.rng.u8(..if upgrades { 20 } else { 60 }) == 0 {
                 if self.rng.bool() {
                     rig.close()?;
                 }
                 self.ignore(&rig.device.recorder, true);
-                rig.reopen()?;
+                if upgrades { rig.upgrade() } else { rig.reopen() }?;
                 self.ignore(&rig.device.recorder, false);
             }
         }
@@ -148,10 +168,13 @@ impl Simulation {
 
     /// A long random sequence, on a journal so small that it wraps and checkpoints all the time.
     fn random_trial(&mut self, ops: usize) -> Verdict {
-        let journal_blocks = [4, 4, 6, 16][self.rng.usize(..4)];
+        let journal_blocks = [4, 4, 4, 4, 6, 6, 16, 70][self.rng.usize(..8)];
+        let features = if self.format == Format::Current { Features::CURRENT } else { VERSION_1 };
+        let host = Host { lacks_fallocate: self.rng.u8(..4) == 0, ..Host::default() };
         let (total_blocks, file_blocks) = [(256, 6), (256, 24), (400, 6)][self.rng.usize(..3)];
         self.profile = Profile { file_blocks, upkeep: self.rng.u8(2..25), ..SMALL };
-        let mut prepared = Rig::format(Geometry { total_blocks, journal_blocks }, SETTINGS)?;
+        let mut prepared =
+            Rig::format_with(features, host, Geometry { total_blocks, journal_blocks }, SETTINGS)?;
         if self.rng.u8(..4) == 0 {
             // Unwritten space fills the volume without making each image slow to read.
             let len = (prepared.volume().usage().available_blocks - 20) * 4096;
@@ -162,7 +185,10 @@ impl Simulation {
             ])?;
         }
         let mut rig = self.start(&prepared)?;
+        rig.device.set_host(host);
         self.work(&mut rig, ops)?;
+        let is_old = rig.volume().store().features() == VERSION_1;
+        ensure!(is_old == (self.format == Format::Version1), "its version is not as asked");
         rig.close()?;
         self.crash(&rig, 0)
     }
@@ -228,24 +254,37 @@ fn every_short_sequence_survives_power_loss() {
     println!("{} crash states of short sequences passed", states.iter().sum::<u64>());
 }
 
-#[test]
-fn long_random_sequences_survive_power_loss() {
-    let wanted = scale("SATCHEL_CRASH_STATES", 6000);
+fn crash_random_sequences(format: Format, wanted: u64) {
     let (mut seed, mut passed) = (scale("SATCHEL_CRASH_SEED", 0), [0; MOST_CRASHES as usize]);
     while passed.iter().sum::<u64>() < wanted {
-        let mut simulation = Simulation::new(seed);
+        let mut simulation = Simulation { format, ..Simulation::new(seed) };
         simulation.random_trial(150).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
         passed.iter_mut().zip(simulation.passed).for_each(|(sum, count)| *sum += count);
         seed += 1;
         if seed % 50 == 0 {
-            println!("{} crash states so far", passed.iter().sum::<u64>());
+            println!("{format:?}: {} crash states so far", passed.iter().sum::<u64>());
         }
     }
     println!(
-        "{} crash states passed; after 1, 2, 3 crashes: {passed:?}",
+        "{format:?}: {} crash states passed; after 1, 2, 3 crashes: {passed:?}",
         passed.iter().sum::<u64>()
     );
     assert!(passed.iter().all(|count| *count > 0), "recovery was never crashed");
+}
+
+#[test]
+fn long_random_sequences_survive_power_loss() {
+    crash_random_sequences(Format::Current, scale("SATCHEL_CRASH_STATES", 6000));
+}
+
+#[test]
+fn version_1_survives_power_loss() {
+    crash_random_sequences(Format::Version1, scale("SATCHEL_OLD_CRASH_STATES", 2000));
+}
+
+#[test]
+fn upgrading_survives_power_loss() {
+    crash_random_sequences(Format::Upgraded, scale("SATCHEL_OLD_CRASH_STATES", 2000));
 }
 
 #[test]

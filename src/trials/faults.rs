@@ -1,4 +1,4 @@
-//! A device that fails on demand, or runs out of room as a host's disk does.
+//! A device that fails on demand, or has bad sectors, or runs out of room as a host's disk does.
 
 use std::collections::HashSet;
 use std::io;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::power::Recorder;
 use crate::device::{Barrier, Device, Offset};
-use crate::format::BLOCK_BYTES;
+use crate::format::{BLOCK_BYTES, BlockNo};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Call {
@@ -33,8 +33,20 @@ pub(super) struct Fault {
     pub errno: Option<Errno>,
 }
 
+/// What kind of file system holds the image.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Host {
+    /// It can neither set storage aside nor punch holes.
+    pub lacks_fallocate: bool,
+    /// Others take at once whatever the image gives back.
+    pub is_crowded: bool,
+}
+
 #[derive(Default)]
 struct State {
+    host: Host,
+    /// Unreadable until they are written whole.
+    bad: HashSet<u64>,
     fault: Option<Fault>,
     failures: u64,
     /// The host's blocks that the image occupies, and how many it may.
@@ -74,6 +86,28 @@ impl FaultyDevice {
         state.quota = blocks.map(|blocks| state.stored.len() + blocks);
     }
 
+    pub fn set_host(&self, host: Host) {
+        self.state.lock().host = host;
+    }
+
+    /// How many of the host's blocks the image occupies.
+    pub fn stored(&self) -> usize {
+        self.state.lock().stored.len()
+    }
+
+    pub fn spoil(&self, at: BlockNo) {
+        self.state.lock().bad.insert(at.0);
+    }
+
+    fn give_back(&self, range: Range<u64>) {
+        let state = &mut *self.state.lock();
+        let freed = state.stored.extract_if(|block| range.contains(block)).count();
+        state.bad.retain(|block| !range.contains(block));
+        if state.host.is_crowded {
+            state.quota = state.quota.map(|quota| quota - freed);
+        }
+    }
+
     /// How many calls have failed.
     pub fn failures(&self) -> u64 {
         self.state.lock().failures
@@ -110,6 +144,9 @@ impl FaultyDevice {
 impl Device for FaultyDevice {
     fn read(&self, at: Offset, buf: &mut [u8]) -> io::Result<()> {
         self.admit(Call::Read).inspect_err(|_| buf.fill(0xee))?;
+        if self.state.lock().bad.iter().any(|bad| blocks(at, buf.len() as u64).contains(bad)) {
+            return Err(Errno::EIO.into());
+        }
         self.recorder.read(at, buf)
     }
 
@@ -121,6 +158,8 @@ impl Device for FaultyDevice {
             _ => (data.len(), Ok(())),
         };
         if landed > 0 {
+            let whole = at.0.div_ceil(BLOCK_BYTES)..(at.0 + landed as u64) / BLOCK_BYTES;
+            self.state.lock().bad.retain(|block| !whole.contains(block));
             self.recorder.write(at, &data[..landed])?;
         }
         outcome
@@ -136,18 +175,27 @@ impl Device for FaultyDevice {
 
     fn shorten(&self, len: u64) -> io::Result<()> {
         self.admit(Call::Shorten)?;
-        self.state.lock().stored.retain(|block| block * BLOCK_BYTES < len);
+        self.give_back(len.div_ceil(BLOCK_BYTES)..u64::MAX);
         self.recorder.shorten(len)
     }
 
     fn punch(&self, at: Offset, len: u64) -> io::Result<()> {
         self.admit(Call::Punch)?;
-        self.state.lock().stored.retain(|block| !blocks(at, len).contains(block));
+        if self.state.lock().host.lacks_fallocate {
+            return Ok(());
+        }
+        self.give_back(blocks(at, len));
         self.recorder.punch(at, len)
     }
 
-    fn reserve(&self, at: Offset, len: u64) -> io::Result<()> {
+    fn reserve(&self, at: Offset, len: u64) -> io::Result<bool> {
         self.admit(Call::Reserve)?;
+        if self.state.lock().host.lacks_fallocate {
+            if at.0 + len > self.len() {
+                self.write(at + (len - 1), &[0])?;
+            }
+            return Ok(false);
+        }
         self.store(at, len).map_err(|_| Errno::ENOSPC)?;
         self.recorder.reserve(at, len)
     }

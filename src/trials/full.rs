@@ -121,6 +121,25 @@ fn holes_can_be_punched_and_shared_files_deleted() -> Verdict {
     rig.ensure_no_leaks()
 }
 
+#[test]
+fn holes_in_shared_copies_cannot_use_up_what_others_need() -> Verdict {
+    let mut rig = volume_of(1000)?;
+    let (len, copy) = (400 * BLOCK_BYTES, |number| format!("copy{number}"));
+    rig.run_all(&[create("a"), write("a", 0, 1, len as usize)])?;
+    for number in 0..60 {
+        rig.run_all(&[create(&copy(number)), share("a", &copy(number), len)])?;
+    }
+    rig.run_all(&[Op::CreateSnapshot("old".into())])?;
+    let blocks = fill(&mut rig)?;
+    until_full(&mut rig, |count| {
+        let at = count % 200 * 2 * BLOCK_BYTES;
+        Op::Fallocate(copy(count / 200), at, BLOCK_BYTES, Fallocate::PunchHole)
+    })?;
+    write_every_block(&mut rig, "fill", blocks, 2)?;
+    rig.run_all(&[truncate("fill", 5000), truncate("copy0", 0)])?;
+    rig.ensure_no_leaks()
+}
+
 /// Lengthening a tiny file takes a block, and so does cutting into a shared one.
 #[test]
 fn truncations_cannot_use_up_what_overwriting_needs() -> Verdict {

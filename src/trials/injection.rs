@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::crashes::{SMALL, Simulation};
 use super::faults::{Call, Fault};
 use super::generate::Profile;
-use super::op::{Op, allocate, create, truncate, write};
+use super::op::{Op, allocate, create, write};
 use super::rig::{Rig, SETTINGS};
 use super::{Verdict, ensure, expect, scale};
 use crate::alloc::Placement;
@@ -16,7 +16,7 @@ use crate::format::{BlockKind, Geometry, Identity, Inode};
 use crate::volume::inodes;
 
 const GEOMETRY: Geometry = Geometry { total_blocks: 400, journal_blocks: 4 };
-const MIXED: Profile = Profile { paths: 30, upkeep: 10, ..SMALL };
+pub(super) const MIXED: Profile = Profile { paths: 30, upkeep: 10, ..SMALL };
 
 /// A volume with more metadata than its cache holds, and operations that make sense on it.
 fn workload(seed: u64, ops: usize) -> Verdict<(Rig, Vec<Op>)> {
@@ -136,50 +136,6 @@ fn a_failed_flush_turns_the_volume_read_only_and_is_never_retried() -> Verdict {
     assert!(rig.close().is_err());
     assert_eq!(rig.device.recorder.position(), position);
     rig.ensure_agreement()
-}
-
-#[test]
-fn a_full_host_refuses_writers_and_work_goes_on_once_there_is_room() -> Verdict {
-    let mut rig = Rig::format(Geometry::for_volume(1 << 20), SETTINGS)?;
-    rig.run_all(&[create("old"), write("old", 0, 1, 400_000), create("new"), create("promised")])?;
-    rig.run_all(&[allocate("promised", 0, 40_960), Op::Sync])?;
-    rig.device.set_room(Some(0));
-    let grow = write("new", 0, 2, 300_000);
-    assert!(rig.run(&grow)?.is_some_and(|error| error.is(Errno::ENOSPC)));
-    rig.run_all(&[write("promised", 0, 3, 40_960), Op::Sync, Op::Checkpoint])?;
-    // What is deleted goes back to the host at once if a writer needs it.
-    rig.run_all(&[Op::Unlink("old".into()), grow])?;
-    let grow = write("new", 300_000, 4, 300_000);
-    assert!(rig.run(&grow)?.is_some_and(|error| error.is(Errno::ENOSPC)));
-    rig.device.set_room(None);
-    rig.run_all(&[grow, truncate("promised", 1)])?;
-    rig.ensure_copy_agrees()?;
-    rig.ensure_no_leaks()
-}
-
-#[test]
-fn random_work_on_a_full_host_can_always_delete_sync_and_close() {
-    let trial = |seed| -> Verdict<u64> {
-        let mut rng = Rng::with_seed(seed);
-        let journal_blocks = [8, 48, 512][rng.usize(..3)];
-        let mut rig = Rig::format(Geometry { total_blocks: 4000, journal_blocks }, SETTINGS)?;
-        rig.device.set_room(Some(rng.usize(..60)));
-        for step in 0..400 {
-            let op = Profile { file_blocks: 40, write_blocks: 12, ..MIXED }
-                .next_op(&mut rng, &rig.model);
-            let must_work =
-                matches!(op, Op::Unlink(_) | Op::RemoveDir(_) | Op::Sync | Op::Checkpoint);
-            let mishap = rig.run(&op)?;
-            ensure!(mishap.is_none() || !must_work, "step {step}, {op:?}: {mishap:?}");
-        }
-        rig.close()?;
-        rig.ensure_copy_agrees()?;
-        rig.reopen()?;
-        rig.ensure_no_leaks().map(|()| rig.device.failures())
-    };
-    let seeds = 0..40 * scale("SATCHEL_FAULT_ROUNDS", 1);
-    let failures = seeds.map(|seed| trial(seed).unwrap_or_else(|why| panic!("seed {seed}: {why}")));
-    assert!(failures.sum::<u64>() > 1000);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The journal when it rots, and when it is copied while the daemon is still closing the image.
+//! The journal when it rots, when it moves, and when it is copied while the daemon is still closing the image.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -7,11 +7,11 @@ use fastrand::Rng;
 
 use super::crashes::SMALL;
 use super::generate::Profile;
-use super::op::{Op, create, write};
-use super::rig::{Rig, SETTINGS, ensure_clean, examine};
+use super::op::{Op, create, share, write};
+use super::rig::{Rig, SETTINGS, VERSION_1, ensure_clean, examine};
 use super::{Verdict, ensure, scale};
 use crate::device::{Device, MemoryDevice, Offset};
-use crate::format::Geometry;
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, Geometry};
 use crate::store::Access;
 use crate::volume::Volume;
 
@@ -42,6 +42,8 @@ fn rot_in_any_synced_record_is_reported() -> Verdict {
             let opened = Volume::open(rotten.clone(), access, SETTINGS);
             ensure!(opened.is_err_and(|error| error.is_corrupt()), "rot at {position} is missed");
         }
+        let salvaged = Volume::open(rotten.clone(), Access::Salvage, SETTINGS)?;
+        super::picture::Picture::of(&salvaged, &[])?;
         ensure!(ensure_clean(rotten).is_err(), "check misses rot at {position}");
     }
     Ok(())
@@ -50,7 +52,7 @@ fn rot_in_any_synced_record_is_reported() -> Verdict {
 /// A lost stretch of the journal may be long, as when a copy is made from a failing disk.
 #[test]
 fn a_long_gap_in_synced_records_is_reported() -> Verdict {
-    let geometry = Geometry::for_volume(1 << 20);
+    let geometry = Geometry { total_blocks: 1 << 20, journal_blocks: 8192 };
     let settings = crate::volume::Settings { cache_bytes: 1 << 26, ..SETTINGS };
     let mut rig = Rig::format(geometry, settings)?;
     rig.run_all(&[create("a")])?;
@@ -76,13 +78,80 @@ fn rot_in_synced_data_is_an_error_and_not_a_step_back() -> Verdict {
     let mut rig = Rig::format(Geometry::for_volume(1000), SETTINGS)?;
     rig.run_all(&[create("a"), write("a", 0, 1, 5000), create("b"), Op::Sync])?;
     let file = rig.subject.find("a")?.clone();
-    let extent = crate::volume::extents::floor(&rig.volume().view(), &file, Default::default())?;
+    let extent = crate::data::extents::floor(&rig.volume().view(), &file, Default::default())?;
     let at = extent.ok_or("no extent")?.run.start.offset();
     let volume =
         Volume::open(with_flipped_bit(rig.device.recorder.live(), at)?, Access::Write, SETTINGS)?;
     assert!(volume.lookup(volume.root(), b"b")?.is_some());
     assert!(volume.read(file.number, 0, 10, &mut Vec::new()).is_err_and(|it| it.is_corrupt()));
     Ok(())
+}
+
+/// Makes records until the journal has been full a few times.
+fn keep_busy(rig: &mut Rig) -> Verdict {
+    let set = |seed| {
+        let value = super::op::Data { seed, len: 50_000 };
+        Op::SetXattr("a".into(), "user.x".into(), value, crate::volume::XattrMode::Set)
+    };
+    rig.run_all(&(1..20).map(set).collect::<Vec<_>>())
+}
+
+#[test]
+fn the_journal_follows_the_size_of_a_busy_volume_and_is_given_back() -> Verdict {
+    let mut rig = Rig::format(Geometry::for_volume(1000), SETTINGS)?;
+    rig.run_all(&[create("a")])?;
+    for (blocks, journal) in [(1000, 48), (1 << 20, 8192), (1 << 16, 512), (256, 48)] {
+        rig.run_all(&[Op::Resize(blocks)])?;
+        keep_busy(&mut rig)?;
+        assert_eq!(rig.volume().store().journal_blocks(), journal);
+        rig.ensure_copy_agrees()?;
+        rig.run_all(&[Op::RemoveXattr("a".into(), "user.x".into())])?;
+        // First at a close, and then after a kill.
+        if blocks < 1 << 20 {
+            rig.reopen()?;
+        }
+        rig.close()?;
+        assert!(rig.device.len() <= 1 << 20 && rig.device.stored() <= 256, "{blocks}");
+        rig.reopen()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_copy_that_lacks_the_moved_journal_is_refused() -> Verdict {
+    let mut rig = Rig::format(Geometry::for_volume(1 << 20), SETTINGS)?;
+    rig.run_all(&[create("a")])?;
+    keep_busy(&mut rig)?;
+    let (cut, journal) = (rig.device.recorder.live().clone(), rig.volume().store().moved_journal());
+    cut.shorten(journal.ok_or("the journal has not moved")?.start.offset().0)?;
+    let opened = Volume::open(Arc::new(cut), Access::Read, SETTINGS);
+    assert!(opened.is_err_and(|error| error.to_string().contains("truncated")));
+    Ok(())
+}
+
+/// Version 1 keeps the journal that it was made with, however far the volume grows.
+#[test]
+fn a_tiny_journal_makes_large_changes_go_in_steps() -> Verdict {
+    let geometry = Geometry { total_blocks: 1 << 20, journal_blocks: 4 };
+    let rig = Rig::format_with(VERSION_1, Default::default(), geometry, SETTINGS)?;
+    let (mut subject, blocks) = (rig.subject, 4000);
+    let len = blocks * BLOCK_BYTES;
+    let mut ops = vec![create("a"), create("b"), create("c"), write("a", 0, 1, len as usize)];
+    ops.extend((0..blocks).step_by(2).map(|block| block * BLOCK_BYTES).map(|at| Op::Copy {
+        from: ("a".into(), at),
+        to: ("b".into(), at),
+        len: BLOCK_BYTES,
+        one_step: true,
+    }));
+    ops.extend([write("c", 0, 2, len as usize), share("c", "a", len)]);
+    ops.push(write("b", 0, 3, blocks as usize * BLOCK_SIZE));
+    ops.iter_mut().try_for_each(|op| subject.perform(op))?;
+    for (name, seed) in [("a", 2), ("b", 3)] {
+        let file = subject.find(name)?.number;
+        let found = subject.volume.read(file, 0, len as usize, &mut Vec::new())?.1.to_vec();
+        ensure!(found == super::noise(seed, len as usize), "{name} is wrong");
+    }
+    ensure_clean(rig.device)
 }
 
 /// Copies from start to end in small pieces, each from the image of a moment no earlier than the
@@ -107,7 +176,9 @@ fn copy_while_changing(images: &[MemoryDevice], rng: &mut Rng) -> Verdict<Memory
 
 fn race_a_copy(seed: u64) -> Verdict {
     let (mut rng, profile) = (Rng::with_seed(seed), Profile { upkeep: 4, ..SMALL });
-    let mut rig = Rig::format(Geometry { total_blocks: 256, journal_blocks: 4 }, SETTINGS)?;
+    let features = [crate::format::Features::CURRENT, VERSION_1][rng.usize(..3) / 2];
+    let geometry = Geometry { total_blocks: 256, journal_blocks: [4, 70][rng.usize(..4) / 3] };
+    let mut rig = Rig::format_with(features, Default::default(), geometry, SETTINGS)?;
     let is_attached = Arc::new(AtomicBool::new(true));
     let watched = is_attached.clone();
     rig.volume().store().watch_attachment(move || watched.load(SeqCst));

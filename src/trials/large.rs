@@ -7,10 +7,16 @@ use super::op::{Data, Op, allocate, create, share, truncate, write};
 use super::rig::{Rig, SETTINGS};
 use super::{Verdict, scale};
 use crate::device::Device;
-use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, GROUP_BLOCKS, Geometry};
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, Features, FileKind, GROUP_BLOCKS, Geometry};
 use crate::volume::{Fallocate, XattrMode};
 
 const GEOMETRY: Geometry = Geometry { total_blocks: 3 * GROUP_BLOCKS, journal_blocks: 8 };
+
+/// A journal that cannot grow makes small volumes take many steps.
+fn with_fixed_journal(geometry: Geometry) -> Verdict<Rig> {
+    let features = Features::CURRENT - Features::MOVABLE_JOURNAL;
+    Rig::format_with(features, Default::default(), geometry, SETTINGS)
+}
 
 /// A tree with hard links, xattrs, unwritten space and interleaved files that share in part. All
 /// of it lies after `gap` free blocks.
@@ -31,7 +37,7 @@ fn populated(geometry: Geometry, gap: u64) -> Verdict<Rig> {
         ops.extend([create(&path), Op::SetXattr(path, "user.x".into(), value, XattrMode::Set)]);
     }
     ops.push(Op::Unlink("gap".into()));
-    let mut rig = Rig::format(geometry, SETTINGS)?;
+    let mut rig = with_fixed_journal(geometry)?;
     rig.run_all(&ops).map(|()| rig)
 }
 
@@ -63,7 +69,7 @@ pub(super) fn scenario() -> Verdict<(Rig, Vec<Op>)> {
 /// A file with so many extents that punching and truncating it go on in steps.
 pub(super) fn shredding() -> Verdict<(Rig, Vec<Op>)> {
     const STRIDE: u64 = 2 * BLOCK_BYTES;
-    let mut rig = Rig::format(GEOMETRY, SETTINGS)?;
+    let mut rig = with_fixed_journal(GEOMETRY)?;
     rig.run_all(&[create("a")])?;
     for at in (0..2400).map(|number| number * STRIDE) {
         let is_data = at % (100 * STRIDE) == 0;
@@ -128,9 +134,10 @@ fn compacting_and_resizing_keep_the_sharing_and_shorten_the_image() -> Verdict {
         let after = rig.volume().usage();
         assert_eq!(after.shared_blocks, before.shared_blocks);
         assert!(after.used_blocks <= before.used_blocks, "{before:?} became {after:?}");
-        let tables = GEOMETRY.usable(Default::default()).start.0;
+        let spares = crate::alloc::Reserve::of(&rig.volume().view()).spares() as u64;
+        let fixed = GEOMETRY.usable(Default::default()).start.0 + spares;
         let most =
-            if let Op::Resize(blocks) = op { blocks } else { tables + after.used_blocks * 11 / 10 };
+            if let Op::Resize(blocks) = op { blocks } else { fixed + after.used_blocks * 11 / 10 };
         assert!(rig.device.len() <= most * BLOCK_BYTES);
         rig.ensure_copy_agrees()?;
         rig.ensure_no_leaks()?;

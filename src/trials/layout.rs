@@ -9,10 +9,11 @@ use fastrand::Rng;
 use super::Verdict;
 use super::op::OWNER;
 use super::rig::{SETTINGS, blueprint, ensure_clean};
+use crate::data::extents;
 use crate::device::{Barrier, Device, MemoryDevice, Offset};
 use crate::format::{FileBlock, FileKind, Geometry, InodeNo};
 use crate::store::Access;
-use crate::volume::{NewInode, Settings, Stamping, Volume, extents};
+use crate::volume::{NewInode, Settings, Stamping, Volume};
 
 const TEBIBYTE_BLOCKS: u64 = 1 << 28;
 const CHUNK: usize = 128 << 10;
@@ -34,7 +35,7 @@ impl Device for Frugal {
         if !ZEROS.starts_with(data) {
             return self.memory.write(at, data);
         }
-        self.punch(at, data.len() as u64).and(self.reserve(at, data.len() as u64))
+        self.punch(at, data.len() as u64).and(self.reserve(at, data.len() as u64).map(drop))
     }
 
     fn flush(&self, _: Barrier) -> io::Result<()> {
@@ -53,7 +54,7 @@ impl Device for Frugal {
         self.memory.punch(at, len)
     }
 
-    fn reserve(&self, at: Offset, len: u64) -> io::Result<()> {
+    fn reserve(&self, at: Offset, len: u64) -> io::Result<bool> {
         self.memory.reserve(at, len)
     }
 }
@@ -119,13 +120,14 @@ fn freed_space_is_used_again_before_the_image_grows() -> Verdict {
         for offset in (0..16 << 20).step_by(CHUNK) {
             volume.write(file, offset, &ZEROS, Stamping::TIMES)?;
         }
-        lengths.push(device.len());
+        // The image also reaches past this, for the journal of a busy volume.
+        lengths.push(crate::alloc::tables::used_end(&volume.view())?.offset().0);
         volume.unlink(volume.root(), b"0")?;
         volume.sync()?;
     }
     assert!(lengths.iter().all(|len| *len < lengths[0] + (1 << 20)), "{lengths:?}");
     volume.close()?;
-    assert!(device.len() < volume.store().geometry().journal_bytes() + (1 << 20));
+    assert!(device.len() < 1 << 20);
     Ok(())
 }
 

@@ -14,15 +14,19 @@ pub(crate) mod power;
 mod rig;
 
 mod agreement;
+mod bad_sectors;
 mod collisions;
 mod concurrency;
 mod crashes;
 mod full;
+mod full_host;
 mod injection;
 mod journal;
 mod large;
 mod layout;
+mod neighbours;
 mod paths;
+mod stale;
 
 /// A trial's failure is a value, so that some tests can demand one.
 type Verdict<T = ()> = Result<T, Box<dyn std::error::Error>>;

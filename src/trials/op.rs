@@ -225,7 +225,10 @@ impl Subject {
             Op::Resize(blocks) => volume.resize(*blocks * BLOCK_BYTES, &mut |_| {}),
             Op::Sync => volume.sync(),
             Op::Checkpoint => volume.disk().checkpoint(),
-            Op::Trim => volume.disk().trim_round(),
+            Op::Trim => {
+                while !volume.disk().trim_turn()? {}
+                Ok(())
+            }
             Op::Tidy => volume.disk().tidy(|| true).map(drop),
         }
     }

@@ -13,6 +13,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use crate::device::{Barrier, Device, MemoryDevice, Offset};
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo};
 
 const SECTOR: u64 = 512;
 
@@ -62,7 +63,7 @@ impl Change {
                     image.write(at, &data[(at.0 - start.0) as usize..][..len as usize])
                 }
                 Change::Punch(_) => image.punch(at, len),
-                Change::Lengthen(len) => image.reserve(Offset(0), *len),
+                Change::Lengthen(len) => image.reserve(Offset(0), *len).map(drop),
                 Change::Shorten(len) => image.shorten(*len),
             }
             .expect("memory never fails")
@@ -138,6 +139,29 @@ impl Recorder {
         Ok(())
     }
 
+    /// The image as it would be if the disk had dropped one block of one write, and said nothing.
+    pub fn with_one_write_lost(&self, rng: &mut Rng) -> MemoryDevice {
+        let (log, image) = (self.log.lock(), self.start.clone());
+        let changes = || {
+            log.iter()
+                .filter_map(|it| if let Event::Change(change) = it { Some(change) } else { None })
+        };
+        let writes = changes().enumerate().filter(|(_, it)| matches!(it, Change::Write(..)));
+        // Only the last write to a block can be missed, and most of those come late.
+        let writes: Vec<usize> = writes.map(|(index, _)| index).collect();
+        let from_end = rng.usize(1..=writes.len());
+        let victim = writes[writes.len() - rng.usize(1..=from_end)];
+        for (index, change) in changes().enumerate() {
+            let mut old = [0; BLOCK_SIZE];
+            let lost =
+                (index == victim).then(|| rng.u64(change.bytes()) / BLOCK_BYTES).map(BlockNo);
+            lost.inspect(|at| image.read(at.offset(), &mut old).expect("memory never fails"));
+            change.apply(&image, Fate::Kept);
+            lost.inspect(|at| image.write(at.offset(), &old).expect("memory never fails"));
+        }
+        image
+    }
+
     fn record(&self, change: Change) -> io::Result<()> {
         let mut log = self.log.lock();
         change.apply(&self.live, Fate::Kept);
@@ -174,8 +198,11 @@ impl Device for Recorder {
         self.record(Change::Punch(at.0..at.0 + len))
     }
 
-    fn reserve(&self, at: Offset, len: u64) -> io::Result<()> {
-        if at.0 + len > self.len() { self.record(Change::Lengthen(at.0 + len)) } else { Ok(()) }
+    fn reserve(&self, at: Offset, len: u64) -> io::Result<bool> {
+        if at.0 + len > self.len() {
+            self.record(Change::Lengthen(at.0 + len))?;
+        }
+        Ok(true)
     }
 }
 

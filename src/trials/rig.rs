@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use super::faults::FaultyDevice;
+use super::faults::{FaultyDevice, Host};
 use super::history::{Crash, History};
 use super::model::Model;
 use super::op::{OWNER, Op, SLOTS, Subject};
@@ -14,7 +14,7 @@ use super::{Verdict, ensure};
 use crate::check::{CheckOptions, check};
 use crate::device::{Device, MemoryDevice};
 use crate::error::Error;
-use crate::format::{FileKind, Geometry, InodeFlags, Timestamp};
+use crate::format::{Features, FileKind, Geometry, InodeFlags, Timestamp};
 use crate::store::Access;
 use crate::volume::{Blueprint, Settings, Volume};
 
@@ -25,15 +25,19 @@ pub(super) const SETTINGS: Settings = Settings {
     fixed_time: Some(Timestamp { seconds: 1_000_000, nanos: 1 }),
 };
 
+pub(super) const VERSION_1: Features = Features::empty();
+
 pub(super) fn blueprint(geometry: Geometry) -> Blueprint {
     Blueprint {
         geometry,
+        features: Features::CURRENT,
         uuid: [7; 16],
         hash_key: [0; 16],
         label: Vec::new(),
         inode_limit: 0,
         preallocated: false,
         owner: OWNER,
+        is_draft: false,
     }
 }
 
@@ -62,8 +66,22 @@ pub(super) struct Rig {
 
 impl Rig {
     pub fn format(geometry: Geometry, settings: Settings) -> Verdict<Rig> {
+        Self::format_with(Features::CURRENT, Host::default(), geometry, settings)
+    }
+
+    pub fn format_with(
+        features: Features,
+        host: Host,
+        geometry: Geometry,
+        settings: Settings,
+    ) -> Verdict<Rig> {
         let device = Arc::new(FaultyDevice::new(Recorder::new(MemoryDevice::default())));
-        let volume = Volume::format(device.clone(), &blueprint(geometry), settings)?;
+        device.set_host(host);
+        let volume = Volume::format(
+            device.clone(),
+            &Blueprint { features, ..blueprint(geometry) },
+            settings,
+        )?;
         let model = Model::new(volume.now());
         let subject = Subject { volume, slots: [None; SLOTS] };
         Ok(Rig { device, subject, model, history: None, settings })
@@ -102,6 +120,12 @@ impl Rig {
             Self::mount(&self.device, &self.model, self.settings)?;
         self.promise(Crash::PowerLoss);
         Ok(())
+    }
+
+    /// Like [`Rig::reopen`], with an upgrade in between.
+    pub fn upgrade(&mut self) -> Result<(), Error> {
+        Volume::upgrade(self.device.clone(), self.settings)?;
+        self.reopen()
     }
 
     pub fn close(&mut self) -> Result<(), Error> {

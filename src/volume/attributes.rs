@@ -4,6 +4,7 @@ use nix::errno::Errno;
 
 use super::write::load_with;
 use super::{Volume, acl, inodes, ranges, xattrs};
+use crate::alloc::Need;
 use crate::error::Result;
 use crate::format::{FileKind, Inode, InodeFlags, InodeNo, Timestamp};
 
@@ -70,13 +71,34 @@ impl Volume {
 
     pub fn set_attributes(&self, number: InodeNo, change: AttrChange) -> Result<Inode> {
         let _data = change.size.map(|_| self.data_lock(number).write());
+        let inode = match self.change_attributes(number, change, false) {
+            Err(error) if error.is_full() && change.size == Some(0) => {
+                self.change_attributes(number, change, true)
+            }
+            outcome => outcome,
+        }?;
+        if change.size.is_none() || !inode.flags.contains(InodeFlags::TRUNCATING) {
+            return Ok(inode);
+        }
+        // The size has changed, and what is left can wait for room.
+        self.finish_truncation(number)
+            .or_else(|error| if error.is_full() { self.inode(number) } else { Err(error) })
+    }
+
+    /// With `empties_lazily`, the change is one to a size of 0 that has failed for lack of room.
+    fn change_attributes(
+        &self,
+        number: InodeNo,
+        change: AttrChange,
+        empties_lazily: bool,
+    ) -> Result<Inode> {
         let mut staged = self.disk.stage();
-        if let Some(size) = change.size {
+        if let Some(size) = change.size.filter(|_| !empties_lazily) {
             self.stage_resize(&mut staged, &self.prepare_to_change(number)?, size)?;
         }
         let now = self.now();
-        let inode = staged.commit(|txn, staged| {
-            txn.use_reserve();
+        staged.commit(|txn, staged| {
+            txn.declare(Need::Adjustment);
             let mut inode = load_with(txn, number, staged)?;
             if change.only_touches() {
                 ensure_changeable(&inode)?;
@@ -85,8 +107,10 @@ impl Volume {
             {
                 ensure_unprotected(&inode)?;
             }
-            if let Some(size) = change.size {
-                ranges::resize(txn, &mut inode, size)?;
+            match change.size {
+                Some(_) if empties_lazily => ranges::empty_lazily(txn, &mut inode),
+                Some(size) => ranges::resize(txn, &mut inode, size)?,
+                None => {}
             }
             if let Some(permissions) = change.permissions {
                 if inode.kind == FileKind::Symlink {
@@ -107,12 +131,7 @@ impl Volume {
             inode.mtime = change.mtime.unwrap_or(inode.mtime);
             inode.ctime = change.ctime.unwrap_or(now);
             inodes::store(txn, &inode).map(|()| inode)
-        })?;
-        if change.size.is_some() && inode.flags.contains(InodeFlags::TRUNCATING) {
-            self.finish_truncation(number)
-        } else {
-            Ok(inode)
-        }
+        })
     }
 
     /// Sets the flags that `chattr` knows.
@@ -120,7 +139,7 @@ impl Volume {
         let _data = self.data_lock(number).write();
         let now = self.now();
         self.disk.update(|txn| {
-            txn.use_reserve();
+            txn.declare(Need::Adjustment);
             let mut inode = inodes::load(txn, number)?;
             let wanted = inode.flags.difference(InodeFlags::USER) | flags & InodeFlags::USER;
             let before = std::mem::replace(&mut inode.flags, wanted);

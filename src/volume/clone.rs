@@ -13,7 +13,7 @@ use super::namespace::{check_name, load_dir_to_change, touch};
 use super::{Credentials, Permission, Volume, directory, inodes, xattrs};
 use crate::alloc::Txn;
 use crate::error::{Error, Result};
-use crate::format::{Entry, FileBlock, FileKind, Inode, InodeFlags, InodeNo};
+use crate::format::{FileBlock, FileKind, Inode, InodeFlags, InodeNo};
 use crate::store::Reader;
 
 const ENTRIES_PER_BATCH: usize = 64;
@@ -243,7 +243,7 @@ impl Step<'_> {
         let (source, mut dir) = (inodes::load(txn, pair.source)?, inodes::load(txn, pair.copy)?);
         let mut batch = Vec::new();
         directory::scan(txn, &source, from, u64::MAX, |entry| {
-            batch.push((Entry { name: b"", ..entry }, entry.name.to_vec()));
+            batch.push((entry.with_name(b""), entry.name.to_vec()));
             let is_last = batch.len() == ENTRIES_PER_BATCH || entry.kind == FileKind::Directory;
             Ok(if is_last { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
@@ -255,13 +255,11 @@ impl Step<'_> {
             if let Purpose::Clone(cloner) = self.purpose {
                 cloner.covered.ensure_visible(entry.inode, &name)?;
             }
+            let child = directory::child(txn, &source, entry)?;
             let mut copy =
                 match self.linked.get(&entry.inode).or(self.newly_linked.get(&entry.inode)) {
                     Some(copy) => inodes::load(txn, *copy)?,
-                    None => {
-                        let child = directory::child(txn, &source, entry)?;
-                        self.begin_inode(txn, &child)?
-                    }
+                    None => self.begin_inode(txn, &child)?,
                 };
             directory::attach_at(txn, &mut dir, entry.key, &name, &mut copy)?;
             inodes::store(txn, &copy)?;

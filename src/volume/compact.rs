@@ -7,7 +7,8 @@ use nix::errno::Errno;
 use super::Volume;
 use super::relocate::Census;
 use super::setup::{blocks_for_size, ensure_fits};
-use crate::alloc::{Reserve, tables};
+use crate::alloc::{Need, Reserve, tables};
+use crate::device::backing;
 use crate::error::{Error, Result};
 use crate::format::{
     BLOCK_BYTES, BlockNo, Extent, GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry, GroupNo, InodeNo,
@@ -44,7 +45,10 @@ impl Volume {
     pub fn compact(&self, progress: &mut dyn FnMut(u64)) -> Result<()> {
         self.defragment(progress)?;
         self.push_down(Push::Gently, progress)?;
-        let used = self.view().header().used_blocks.get();
+        let used = {
+            let view = self.view();
+            view.header().used_blocks.get() + Reserve::of(&view).spares() as u64
+        };
         self.push_down(
             Push::Below(end_of_packed(self.store().geometry(), used + used / 50 + 1)),
             progress,
@@ -67,7 +71,11 @@ impl Volume {
         store.ensure_writable()?;
         ensure_fits(store.device(), new)?;
         if store.opened().preallocated && new != old {
-            store.device().reserve(old.end().offset(), (new.end() - old.end()) * BLOCK_BYTES)?;
+            backing::back(
+                store.device(),
+                old.end().offset(),
+                (new.end() - old.end()) * BLOCK_BYTES,
+            )?;
         }
         writer.set_total_blocks(new.total_blocks)
     }
@@ -79,10 +87,12 @@ impl Volume {
         if new.total_blocks >= old.total_blocks {
             return self.grow(size);
         }
-        let used = self.view().header().used_blocks.get();
+        let header = self.view().header().clone();
         let holds_all = |geometry: Geometry| {
             geometry.validate().is_ok()
-                && used + Reserve::of(geometry).total() <= geometry.usable_blocks()
+                && header.used_blocks.get()
+                    + Reserve::new(geometry, &header).kept_from(Need::Growth)
+                    <= geometry.usable_blocks()
         };
         if !holds_all(new) {
             let mebibytes = (size >> 20..).find(|count| {

@@ -3,11 +3,11 @@
 use nix::errno::Errno;
 
 use super::attributes::ensure_unprotected;
-use super::extents::Pace;
 use super::read::ensure_file;
-use super::write::checked_end;
-use super::{DATA_LOCKS, Stamping, Volume, extents, inodes, sharing};
+use super::write::{checked_end, within_journal};
+use super::{DATA_LOCKS, Stamping, Volume, inodes};
 use crate::alloc::Txn;
+use crate::data::{Pace, extents, sharing};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, Extent, FileBlock, Inode, InodeNo, Run};
 
@@ -36,9 +36,10 @@ pub(super) fn share_step(
     );
     let wanted = extents::within(txn, source, from, from + count, EXTENTS_PER_STEP)?;
     let (count, mut done) = (reach(&wanted, from, count), 0);
+    sharing::start_era(txn);
     for extent in wanted.into_iter().filter(|extent| !extent.unwritten) {
         let run = Run::new(extent.run.start, sharing::share(txn, extent.run, Pace::InSteps)?);
-        let shared = Extent { first: to + (extent.first - from), run, unwritten: false };
+        let shared = Extent { first: to + (extent.first - from), run, ..extent };
         extents::remove(txn, target, to + done, shared.end(), Pace::AtOnce)?;
         extents::insert(txn, target, shared)?;
         done = shared.end() - to;
@@ -105,7 +106,7 @@ impl Volume {
         let is_in_phase = from.1 % BLOCK_BYTES == to.1 % BLOCK_BYTES;
         if is_in_phase && to.1.is_multiple_of(BLOCK_BYTES) && shareable > 0 && !source.is_inline() {
             self.move_inline_data_out(target)?;
-            return self.share_blocks(from, to, shareable, stamping);
+            return within_journal(shareable, |len| self.share_blocks(from, to, len, stamping));
         }
         let most = if is_in_phase && !to.1.is_multiple_of(BLOCK_BYTES) {
             BLOCK_BYTES - to.1 % BLOCK_BYTES
@@ -116,7 +117,9 @@ impl Volume {
         let mut bytes =
             self.read_locked(from.0, from.1, count as usize, &mut Vec::new())?.1.to_vec();
         bytes.resize(count as usize, 0);
-        self.write_locked(to.0, to.1, &bytes, stamping).map(|()| count)
+        within_journal(count, |len| {
+            self.write_locked(to.0, to.1, &bytes[..len as usize], stamping).map(|()| len)
+        })
     }
 
     fn share_blocks(

@@ -9,7 +9,7 @@ use crate::alloc::Txn;
 use crate::error::{Flaw, Result};
 use crate::format::{COLLISION_SLOTS, Entry, Inode, InodeNo, InodeTree, NameHash};
 use crate::store::Reader;
-use crate::tree::Tree;
+use crate::tree::{Tree, edit_inode_tree};
 
 /// Visits the entries with keys in `from..=to`, until `visit` breaks with a value.
 pub(crate) fn scan<T>(
@@ -39,9 +39,8 @@ fn probe<'n>(
     let mut vacant = first;
     let found = scan(reader, dir, first, first + COLLISION_SLOTS - 1, |entry| {
         vacant += u64::from(entry.key == vacant);
-        let Entry { key, inode, kind, .. } = entry;
         Ok(if entry.name == name {
-            ControlFlow::Break(Entry { key, inode, kind, name })
+            ControlFlow::Break(entry.with_name(name))
         } else {
             ControlFlow::Continue(())
         })
@@ -62,6 +61,7 @@ pub(crate) fn find<'n>(
 pub(crate) fn child(reader: &impl Reader, dir: &Inode, entry: Entry<'_>) -> Result<Inode> {
     let agrees = |child: &Inode| {
         child.kind == entry.kind
+            && entry.suits(child.generation, child.is_tagged)
             && child.links > 0
             && (!child.is_dir() || (child.parent, child.parent_key) == (dir.number, entry.key))
     };
@@ -93,8 +93,9 @@ pub(super) fn attach_at(
     name: &[u8],
     child: &mut Inode,
 ) -> Result<()> {
-    let entry = Entry { key, inode: child.number, kind: child.kind, name };
-    inodes::edit_tree(txn, dir, InodeTree::Content, |tree| tree.put(key, &entry.encode()))?;
+    let generation = inodes::needs_tag(txn, child).then_some(child.generation);
+    let entry = Entry { key, inode: child.number, kind: child.kind, generation, name };
+    edit_inode_tree(txn, dir, InodeTree::Content, |tree| tree.put(key, &entry.encode()))?;
     dir.size = dir.size.saturating_add(1).min(i64::MAX as u64);
     if child.is_dir() {
         (child.parent, child.parent_key, child.links) = (dir.number, key, child.links.max(2));
@@ -112,7 +113,7 @@ pub(crate) fn detach(
     key: u64,
     child: &mut Inode,
 ) -> Result<()> {
-    inodes::edit_tree(txn, dir, InodeTree::Content, |tree| tree.remove(key))?;
+    edit_inode_tree(txn, dir, InodeTree::Content, |tree| tree.remove(key))?;
     dir.size = dir.size.saturating_sub(1);
     if child.is_dir() {
         (child.parent, child.parent_key) = (InodeNo(0), 0);

@@ -7,8 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Volume;
 use crate::error::Result;
-use crate::format::{BLOCK_BYTES, Superblock};
-use crate::store::Access;
+use crate::format::{BLOCK_BYTES, Features};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Info {
@@ -18,6 +17,7 @@ pub(crate) struct Info {
     pub block_size: u64,
     /// The ceiling.
     pub size_bytes: u64,
+    /// What the journal may grow to while the volume is busy.
     pub journal_bytes: u64,
     pub used_bytes: u64,
     /// What new files can have: no more than the host can supply.
@@ -83,13 +83,15 @@ impl Volume {
     pub fn info(&self) -> Result<Info> {
         let (store, usage) = (self.store(), self.usage());
         let (superblock, geometry) = (store.opened(), store.geometry());
+        let can_move = store.features().contains(Features::MOVABLE_JOURNAL);
+        let ample_journal = if can_move { geometry.ample_journal_blocks() } else { 0 };
         Ok(Info {
-            format_version: Superblock::VERSION,
+            format_version: superblock.version(),
             uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
             label: String::from_utf8_lossy(&superblock.label).into_owned(),
             block_size: BLOCK_BYTES,
             size_bytes: geometry.end().offset().0,
-            journal_bytes: geometry.journal_bytes(),
+            journal_bytes: ample_journal.max(geometry.journal_blocks) * BLOCK_BYTES,
             used_bytes: usage.used_blocks * BLOCK_BYTES,
             free_bytes: usage.available_blocks * BLOCK_BYTES,
             shared_bytes: usage.shared_blocks * BLOCK_BYTES,
@@ -98,7 +100,7 @@ impl Volume {
             free_inodes: usage.available_inodes,
             snapshots: self.snapshots()?.len(),
             preallocated: superblock.preallocated,
-            needs_replay: superblock.in_use && store.access() == Access::Read,
+            needs_replay: superblock.in_use && !store.access().writes(),
             live: None,
         })
     }

@@ -4,9 +4,9 @@ use nix::errno::Errno;
 
 use crate::alloc::Txn;
 use crate::error::{Flaw, Place, Result};
-use crate::format::{BlockNo, Inode, InodeNo, InodeTree, VolumeTree, decode_number, encode_number};
+use crate::format::{BlockNo, Features, Inode, InodeNo, VolumeTree, decode_number, encode_number};
 use crate::store::Reader;
-use crate::tree::{Tree, TreeMut, edit_volume_tree};
+use crate::tree::{Tree, edit_volume_tree};
 
 fn table_block(reader: &impl Reader, number: InodeNo) -> Result<Option<BlockNo>> {
     Ok(Tree::of_volume(reader, VolumeTree::InodeMap)
@@ -62,11 +62,17 @@ pub(crate) fn allocate(txn: &mut Txn<'_>, inode: &mut Inode, rules: Numbering) -
     })?;
     Flaw::unless(find(txn, number)?.is_none(), "it is in use but listed as free")
         .map_err(|flaw| flaw.at(number))?;
+    inode.is_tagged = needs_tag(txn, inode);
     let header = txn.header_mut();
     (inode.number, inode.generation) = (number, header.next_generation.get());
     header.next_generation.set(inode.generation.wrapping_add(1));
     header.used_inodes += 1;
     Ok(())
+}
+
+/// Whether a new entry for `inode` records its generation. A directory records its entry instead.
+pub(super) fn needs_tag(reader: &impl Reader, inode: &Inode) -> bool {
+    reader.features().contains(Features::IDENTITIES) && !inode.is_dir()
 }
 
 /// The first of a range of free inode numbers, and how many there are.
@@ -153,25 +159,4 @@ fn account(
         }
         _ => Ok(()),
     }
-}
-
-/// Changes one of an inode's trees. The caller then stores the inode.
-pub(crate) fn edit_tree<T>(
-    txn: &mut Txn<'_>,
-    inode: &mut Inode,
-    which: InodeTree,
-    edit: impl FnOnce(&mut TreeMut<'_, '_>) -> Result<T>,
-) -> Result<T> {
-    let identity = inode.tree_identity(which);
-    let root = match which {
-        InodeTree::Content if inode.is_inline() => {
-            return Err(Flaw("an inline file has no tree to change").at(inode.number));
-        }
-        InodeTree::Content => &mut inode.content[..],
-        InodeTree::Xattrs => &mut inode.xattrs[..],
-    };
-    let mut tree = TreeMut::new(txn, identity, root);
-    let value = edit(&mut tree)?;
-    inode.blocks = inode.blocks.saturating_add_signed(tree.growth);
-    Ok(value)
 }

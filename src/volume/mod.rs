@@ -14,7 +14,6 @@ mod clone;
 mod compact;
 mod copy;
 pub(crate) mod directory;
-pub(crate) mod extents;
 mod info;
 pub(crate) mod inodes;
 mod namespace;
@@ -27,11 +26,11 @@ mod relocate;
 mod rename;
 mod scatter;
 mod setup;
-pub(crate) mod sharing;
 mod snapshots;
 mod write;
 pub(crate) mod xattrs;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
@@ -71,6 +70,8 @@ pub(crate) struct Volume {
     reaping: RwLock<()>,
     /// Orphans whose last pin has gone, and whose deletion has been put off.
     unreaped: Mutex<Vec<InodeNo>>,
+    /// Orphans that there was no room to delete.
+    stalled: Mutex<VecDeque<InodeNo>>,
     fixed_time: Option<Timestamp>,
     maintenance: Mutex<Option<Maintenance>>,
 }
@@ -117,7 +118,7 @@ impl Volume {
 
     /// Makes everything done so far durable.
     pub fn sync(&self) -> Result<()> {
-        self.store().flush()
+        self.store().sync()
     }
 
     pub fn usage(&self) -> Usage {

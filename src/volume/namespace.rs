@@ -5,8 +5,9 @@ use std::ops::ControlFlow;
 use nix::errno::Errno;
 
 use super::attributes::{SETGID, ensure_changeable, ensure_unprotected};
-use super::{Pinned, SNAPSHOTS_NAME, Volume, acl, directory, extents, inodes};
-use crate::alloc::{Placement, Txn};
+use super::{Pinned, SNAPSHOTS_NAME, Volume, acl, directory, inodes};
+use crate::alloc::{Need, Placement, Txn};
+use crate::data::extents;
 use crate::error::{Flaw, Result};
 use crate::format::{
     BLOCK_SIZE, Entry, FileKind, INLINE_BYTES, Inode, InodeFlags, InodeNo, MAX_NAME_LEN, Timestamp,
@@ -205,7 +206,7 @@ impl Volume {
                     self.ensure_vacant(txn, &dir, name)?;
                 }
                 let mut inode = self.new_child(txn, &dir, new, now)?;
-                data.iter().try_for_each(|extent| extents::insert(txn, &mut inode, *extent))?;
+                data.iter().try_for_each(|extent| extents::adopt(txn, &mut inode, *extent))?;
                 if let Some(name) = name {
                     directory::attach(txn, self.hash, &mut dir, name, &mut inode)?;
                     touch(&mut dir, now);
@@ -300,7 +301,7 @@ impl Volume {
     fn remove(&self, dir: InodeNo, name: &[u8], expect_dir: bool) -> Result<()> {
         let now = self.now();
         let removed = self.disk.update(|txn| {
-            txn.use_reserve();
+            txn.declare(Need::Deletion);
             let mut dir = load_dir_to_change(txn, dir)?;
             let (entry, mut child) = self.find_to_remove(txn, &dir, name)?.ok_or(Errno::ENOENT)?;
             ensure_replaceable(txn, &child, expect_dir)?;

@@ -5,12 +5,15 @@
 
 use std::ops::ControlFlow;
 
-use super::extents::Pace;
-use super::{Volume, directory, extents, inodes, xattrs};
-use crate::alloc::Txn;
+use super::{Volume, directory, inodes, xattrs};
+use crate::alloc::{Need, Txn};
+use crate::data::{Pace, extents};
 use crate::error::Result;
-use crate::format::{Entry, FileBlock, Inode, InodeFlags, InodeNo, VolumeTree};
+use crate::format::{FileBlock, Inode, InodeFlags, InodeNo, VolumeTree};
 use crate::tree::Tree;
+
+/// Each deletion gives this many of the stalled ones the chance to fail again.
+const MOST_RETRIES: usize = 8;
 
 impl Volume {
     /// Call this after committing the loss of a link, with no lock held.
@@ -21,14 +24,26 @@ impl Volume {
     }
 
     /// Deletes those of `work` that are unpinned orphans, and all that is left below them.
-    /// What cannot be deleted now stays an orphan until the next opening.
-    pub(super) fn reap(&self, mut work: Vec<InodeNo>) {
+    /// What there is no room to delete is tried again after later deletions. Anything else that
+    /// cannot be deleted stays an orphan until the next opening.
+    pub(super) fn reap(&self, work: Vec<InodeNo>) {
         let _reaping = self.reaping.read_recursive();
+        let mut failures = 0;
+        self.reap_once(work);
+        while failures < MOST_RETRIES.min(self.stalled.lock().len()) {
+            let next = self.stalled.lock().pop_front();
+            failures = if self.reap_once(next.into_iter().collect()) { 0 } else { failures + 1 };
+        }
+    }
+
+    /// Returns false if any of it has stalled.
+    fn reap_once(&self, mut work: Vec<InodeNo>) -> bool {
+        let mut had_room = true;
         // After a failure, the rest goes one by one, so that only the culprit stays.
         let mut batch = usize::MAX;
         while !work.is_empty() && self.store().ensure_writable().is_ok() {
             let outcome = self.disk.update(|txn| {
-                txn.use_reserve();
+                txn.declare(Need::Reaping);
                 let (mut finished, mut orphaned) = (0, Vec::new());
                 for number in work.iter().rev().take(batch) {
                     let is_finished = self.reap_step(txn, *number, &mut orphaned)?;
@@ -47,10 +62,17 @@ impl Volume {
                 Err(_) if batch > 1 => batch = 1,
                 Err(error) => {
                     let culprit = work.pop().unwrap_or_default();
-                    log::error!("inode {culprit} could not be freed: {error}");
+                    if error.is_full() {
+                        log::info!("inode {culprit} cannot be freed yet: {error}");
+                        self.stalled.lock().push_back(culprit);
+                        had_room = false;
+                    } else {
+                        log::error!("inode {culprit} could not be freed: {error}");
+                    }
                 }
             }
         }
+        had_room
     }
 
     /// Returns whether there is no more to do for this inode.
@@ -126,9 +148,7 @@ fn unlink_children(
     orphaned: &mut Vec<InodeNo>,
 ) -> Result<bool> {
     let first = |txn: &Txn<'_>, dir: &Inode| {
-        directory::scan(txn, dir, 0, u64::MAX, |Entry { key, inode, kind, .. }| {
-            Ok(ControlFlow::Break(Entry { key, inode, kind, name: b"" }))
-        })
+        directory::scan(txn, dir, 0, u64::MAX, |entry| Ok(ControlFlow::Break(entry.with_name(b""))))
     };
     while let Some(entry) = first(txn, dir)? {
         let mut child = directory::child(txn, dir, entry)?;

@@ -8,10 +8,10 @@ use std::ops::{ControlFlow, Range};
 use nix::errno::Errno;
 
 use super::attributes::ensure_unprotected;
-use super::extents::Pace;
 use super::write::{checked_end, load_with, placement};
-use super::{Stamping, Volume, extents, inodes};
-use crate::alloc::{self, Reserve, Staged, Txn};
+use super::{Stamping, Volume, inodes};
+use crate::alloc::{self, Need, Reserve, Txn};
+use crate::data::{Pace, Staged, extents};
 use crate::error::Result;
 use crate::format::{Extent, FileBlock, INLINE_BYTES, Inode, InodeFlags, InodeNo};
 use crate::store::Reader;
@@ -39,7 +39,7 @@ impl Remaining {
     fn step(&self, txn: &mut Txn<'_>, file: &mut Inode) -> Result<Remaining> {
         let mut left = self.clone();
         if !left.to_punch.is_empty() {
-            let room = alloc::available_blocks(txn) + Reserve::of(txn.geometry()).largest_write();
+            let room = alloc::available_blocks(txn) + Reserve::largest_write(txn.geometry());
             left.to_punch.start =
                 extents::remove(txn, file, left.to_punch.start, left.to_punch.end, Pace::InSteps)?;
             // Blocks cannot be taken by the transaction that frees them.
@@ -56,7 +56,7 @@ impl Remaining {
                     place.grown_to = 0;
                     let run =
                         txn.allocate_unwritten(place, next.map_or(end, |next| next.first) - start)?;
-                    extents::insert(txn, file, Extent { first: start, run, unwritten: true })?;
+                    extents::insert(txn, file, Extent::unwritten(start, run))?;
                     start + run.len
                 }
             };
@@ -73,8 +73,8 @@ impl Remaining {
 
 /// Sets the size of a file that has been loaded with what [`Volume::stage_resize`] staged.
 pub(super) fn resize(txn: &mut Txn<'_>, file: &mut Inode, size: u64) -> Result<()> {
-    txn.use_reserve();
     let grows = size > file.size;
+    txn.declare(if grows || txn.has_adopted() { Need::Adjustment } else { Need::Reaping });
     file.size = size;
     if file.is_inline() {
         file.content[size as usize..].fill(0);
@@ -90,6 +90,17 @@ pub(super) fn resize(txn: &mut Txn<'_>, file: &mut Inode, size: u64) -> Result<(
         file.flags.set(InodeFlags::TRUNCATING, reached < FileBlock::END);
     }
     Ok(())
+}
+
+/// Empties a file and leaves all its extents for later, which needs the least room.
+pub(super) fn empty_lazily(txn: &mut Txn<'_>, file: &mut Inode) {
+    txn.declare(Need::Deletion);
+    if file.is_inline() {
+        file.content.fill(0);
+    }
+    file.flags.set(InodeFlags::TRUNCATING, !file.is_inline());
+    file.flags.remove(InodeFlags::INLINE);
+    file.size = 0;
 }
 
 impl Volume {
@@ -168,7 +179,7 @@ impl Volume {
         let step = |txn: &mut Txn<'_>, staged: &[Extent], left: &Remaining| {
             let mut file = load_with(txn, file.number, staged)?;
             if !allocates {
-                txn.use_reserve();
+                txn.declare(Need::Adjustment);
             }
             if file.is_inline() {
                 file.content[offset.min(file.size) as usize..end.min(file.size) as usize].fill(0);

@@ -3,78 +3,17 @@
 use std::ops::ControlFlow;
 
 use nix::errno::Errno;
-use zerocopy::little_endian::U32;
 
-use super::{Volume, extents, inodes};
-use crate::alloc::tables;
-use crate::error::{Flaw, Result};
-use crate::format::{
-    BLOCK_SIZE, Extent, FileBlock, FileKind, INLINE_BYTES, Inode, InodeNo, checksum,
-};
-use crate::store::Reader;
+use super::{Volume, inodes};
+use crate::data::{ReadPlan, extents};
+use crate::error::Result;
+use crate::format::{BLOCK_SIZE, FileBlock, FileKind, Inode, InodeNo};
 
 pub(super) fn ensure_file(inode: &Inode) -> Result<()> {
     match inode.kind {
         FileKind::File => Ok(()),
         FileKind::Directory => Err(Errno::EISDIR.into()),
         _ => Err(Errno::EINVAL.into()),
-    }
-}
-
-/// What to read for some blocks of a file. It stays right for as long as the file's data lock is held.
-pub(super) struct ReadPlan {
-    first: FileBlock,
-    inline: Option<[u8; INLINE_BYTES]>,
-    written: Vec<Extent>,
-    checksums: Vec<U32>,
-}
-
-impl ReadPlan {
-    pub fn new(
-        reader: &impl Reader,
-        file: &Inode,
-        first: FileBlock,
-        end: FileBlock,
-    ) -> Result<Self> {
-        let mut written = extents::within(reader, file, first, end, usize::MAX)?;
-        written.retain(|extent| !extent.unwritten);
-        let mut checksums = Vec::new();
-        written
-            .iter()
-            .try_for_each(|extent| tables::read_checksums(reader, extent.run, &mut checksums))?;
-        let inline =
-            (file.is_inline() && first == FileBlock(0) && end > first).then_some(file.content);
-        Ok(ReadPlan { first, inline, written, checksums })
-    }
-
-    /// Fills `blocks`, which is as long as the range that was planned.
-    pub fn read(self, volume: &Volume, blocks: &mut [u8]) -> Result<()> {
-        let (mut filled, mut checksums) = (0, self.checksums.into_iter());
-        if let Some(inline) = self.inline {
-            blocks[..INLINE_BYTES].copy_from_slice(&inline);
-            filled = INLINE_BYTES;
-        }
-        for extent in self.written {
-            let start = (extent.first - self.first) as usize * BLOCK_SIZE;
-            blocks[filled..start].fill(0);
-            filled = start + extent.run.bytes() as usize;
-            volume.store().device().read(extent.run.start.offset(), &mut blocks[start..filled])?;
-            volume.store().counters.bytes_read.add(extent.run.bytes());
-            for ((at, block), expected) in extent
-                .run
-                .blocks()
-                .zip(blocks[start..filled].chunks(BLOCK_SIZE))
-                .zip(&mut checksums)
-            {
-                Flaw::unless(
-                    expected == checksum(block),
-                    "the file data in it has a wrong checksum",
-                )
-                .map_err(|flaw| flaw.at(at))?;
-            }
-        }
-        blocks[filled..].fill(0);
-        Ok(())
     }
 }
 
@@ -124,7 +63,7 @@ impl Volume {
         if scratch.len() < size {
             scratch.resize(size, 0);
         }
-        plan.read(self, &mut scratch[..size])?;
+        plan.read(self.store(), &mut scratch[..size])?;
         Ok((file, &scratch[(offset - first.offset()) as usize..][..len]))
     }
 

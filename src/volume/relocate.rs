@@ -4,18 +4,17 @@
 
 use std::ops::ControlFlow;
 
-use zerocopy::little_endian::U32;
-
-use super::extents::{self, Pace};
-use super::{Volume, inodes, sharing};
-use crate::alloc::{Placement, Txn, tables};
-use crate::error::{Flaw, Result};
+use super::write::within_journal;
+use super::{Volume, inodes};
+use crate::alloc::{Need, Placement, Txn};
+use crate::data::{Pace, ReadPlan, extents, sharing};
+use crate::error::Result;
 use crate::format::{
-    BLOCK_BYTES, BLOCK_SIZE, BlockKind, BlockNo, Extent, FileBlock, INODES_PER_BLOCK, Identity,
-    Inode, InodeNo, InodeTree, Run, VolumeTree, checksum, decode_number, encode_number,
+    BLOCK_BYTES, BlockKind, BlockNo, Extent, FileBlock, INODES_PER_BLOCK, Identity, Inode, InodeNo,
+    InodeTree, Run, Salt, VolumeTree, decode_number, encode_number,
 };
 use crate::store::Reader;
-use crate::tree::{Tree, edit_volume_tree};
+use crate::tree::{Tree, edit_inode_tree, edit_volume_tree};
 
 /// The owner of the window that a move goes to.
 const MOVER: InodeNo = InodeNo(0);
@@ -121,11 +120,16 @@ impl Census {
 }
 
 /// Points one user of `old` at `new`, which has the same length and an owner to spare.
-fn repoint(txn: &mut Txn<'_>, (user, owner): (Extent, InodeNo), old: Run, new: Run) -> Result<()> {
+fn repoint(
+    txn: &mut Txn<'_>,
+    (user, owner): (Extent, InodeNo),
+    old: Run,
+    new: Extent,
+) -> Result<()> {
     let mut file = inodes::load(txn, owner)?;
-    let run = Run::new(new.start + (user.run.start - old.start), user.run.len);
+    let run = Run::new(new.run.start + (user.run.start - old.start), user.run.len);
     extents::remove(txn, &mut file, user.first, user.end(), Pace::AtOnce)?;
-    extents::insert(txn, &mut file, Extent { run, ..user })?;
+    extents::insert(txn, &mut file, Extent { first: user.first, run, ..new })?;
     inodes::store(txn, &file)
 }
 
@@ -153,19 +157,23 @@ impl Volume {
             let placement = Placement { first: FileBlock(into), ..Placement::anywhere() };
             let moved = if unwritten {
                 self.disk.update(|txn| {
-                    txn.use_reserve();
-                    let new = txn.allocate_unwritten(placement, run.len)?;
-                    let old = Run::new(run.start, new.len);
+                    txn.declare(Need::Overwrite);
+                    let new = Extent::unwritten(
+                        FileBlock(0),
+                        txn.allocate_unwritten(placement, run.len)?,
+                    );
+                    let old = Run::new(run.start, new.run.len);
                     census
                         .users(old)
                         .into_iter()
                         .try_for_each(|user| repoint(txn, user, old, new))
-                        .map(|()| new.len)
+                        .map(|()| old.len)
                 })?
             } else {
-                let piece =
-                    Run::new(run.start, run.len.min(self.largest_write_at(0) as u64 / BLOCK_BYTES));
-                self.move_written(census, piece, placement).map(|()| piece.len)?
+                within_journal(run.bytes().min(self.largest_write_at(0) as u64), |bytes| {
+                    let piece = Run::new(run.start, bytes / BLOCK_BYTES);
+                    self.move_written(census, piece, placement).map(|()| piece.len)
+                })?
             };
             (run, into) = (Run::between(run.start + moved, run.end()), into + moved);
         }
@@ -173,28 +181,29 @@ impl Volume {
     }
 
     fn move_written(&self, census: &Census, piece: Run, placement: Placement) -> Result<()> {
-        let (mut data, mut checksums) = (vec![0; piece.bytes() as usize], Vec::<U32>::new());
-        tables::read_checksums(&self.view(), piece, &mut checksums)?;
-        self.store().device().read(piece.start.offset(), &mut data)?;
-        for ((at, block), expected) in piece.blocks().zip(data.chunks(BLOCK_SIZE)).zip(checksums) {
-            Flaw::unless(expected == checksum(block), "the file data in it has a wrong checksum")
-                .map_err(|flaw| flaw.at(at))?;
-        }
+        // Extents that overlap have one salt.
+        let salt = census.users(piece).first().map_or(Salt::NONE, |(user, _)| user.salt);
+        let (whole, mut data) =
+            (Extent::written(FileBlock(0), piece), vec![0; piece.bytes() as usize]);
+        let plan = ReadPlan::of_extents(&self.view(), whole.first, vec![Extent { salt, ..whole }])?;
+        plan.read(self.store(), &mut data)?;
         let mut staged = self.disk.stage();
         staged.write(placement, &data)?;
         // Every new block must have a user when the first transaction ends. Further users may wait.
         let mut waiting = staged.commit(|txn, staged| {
-            txn.use_reserve();
+            txn.declare(Need::Overwrite);
             let mut waiting = Vec::new();
             for new in staged {
                 let old = Run::new(piece.start + (new.first - placement.first), new.run.len);
-                let mut covered = old.start;
-                for user in census.users(old) {
+                let (users, mut covered) = (census.users(old), old.start);
+                let new = Extent { salt: salt_after_move(txn, &users, old, new.run)?, ..*new };
+                txn.salt_data(new.run, new.salt)?;
+                for user in users {
                     if user.0.run.end() <= covered && txn.is_large() {
-                        waiting.push((user, old, new.run));
+                        waiting.push((user, old, new));
                     } else {
                         covered = covered.max(user.0.run.end());
-                        share_and_repoint(txn, user, old, new.run)?;
+                        share_and_repoint(txn, user, old, new)?;
                     }
                 }
                 sharing::release(txn, new.run, Pace::AtOnce)?;
@@ -203,7 +212,7 @@ impl Volume {
         })?;
         while !waiting.is_empty() {
             let done = self.disk.update(|txn| {
-                txn.use_reserve();
+                txn.declare(Need::Overwrite);
                 let mut done = 0;
                 for (user, old, new) in waiting.iter().rev() {
                     share_and_repoint(txn, *user, *old, *new)?;
@@ -224,14 +233,14 @@ impl Volume {
         let mut writer = self.disk.writer();
         writer.close_windows();
         writer.update(|txn| {
-            txn.use_reserve();
+            txn.declare(Need::Overwrite);
             match what {
                 Metadata::VolumeNode { tree, level, key } => {
                     edit_volume_tree(txn, tree, |tree| tree.relocate(level, key))
                 }
                 Metadata::InodeNode { owner, tree, level, key } => {
                     let mut inode = inodes::load(txn, owner)?;
-                    inodes::edit_tree(txn, &mut inode, tree, |tree| tree.relocate(level, key))?;
+                    edit_inode_tree(txn, &mut inode, tree, |tree| tree.relocate(level, key))?;
                     inodes::store(txn, &inode)
                 }
                 Metadata::Inodes { table_index } => {
@@ -255,11 +264,32 @@ impl Volume {
     }
 }
 
-fn share_and_repoint(txn: &mut Txn<'_>, user: (Extent, InodeNo), old: Run, new: Run) -> Result<()> {
-    sharing::share(
-        txn,
-        Run::new(new.start + (user.0.run.start - old.start), user.0.run.len),
-        Pace::AtOnce,
-    )?;
+/// A file that has blocks to itself salts them afresh, so that its extents can be joined.
+fn salt_after_move(
+    txn: &mut Txn<'_>,
+    users: &[(Extent, InodeNo)],
+    old: Run,
+    new: Run,
+) -> Result<Salt> {
+    let Some(&(user, owner)) = users.first() else { return Ok(Salt::NONE) };
+    if users.len() > 1 && user.salt != Salt::NONE {
+        return Ok(user.salt.moved(old.start, new.start));
+    }
+    let moved = Extent { run: new, ..user };
+    let salt = extents::fresh_salt(txn, &inodes::load(txn, owner)?, moved);
+    if users.len() > 1 {
+        sharing::start_era(txn);
+    }
+    Ok(salt)
+}
+
+fn share_and_repoint(
+    txn: &mut Txn<'_>,
+    user: (Extent, InodeNo),
+    old: Run,
+    new: Extent,
+) -> Result<()> {
+    let part = Run::new(new.run.start + (user.0.run.start - old.start), user.0.run.len);
+    sharing::share(txn, part, Pace::AtOnce)?;
     repoint(txn, user, old, new)
 }

@@ -6,7 +6,7 @@ use super::namespace::{
     check_name, ensure_replaceable, load_dir_to_change, snapshots_named, touch,
 };
 use super::{NewInode, Owner, Volume, directory, inodes};
-use crate::alloc::Txn;
+use crate::alloc::{Need, Txn};
 use crate::error::Result;
 use crate::format::{FileKind, Inode, InodeNo};
 
@@ -89,6 +89,13 @@ impl Volume {
             }
         }
 
+        if target.is_some() && whiteout.is_none() {
+            txn.declare(if mode == RenameMode::Exchange {
+                Need::Adjustment
+            } else {
+                Need::Deletion
+            });
+        }
         let now = self.now();
         directory::detach(txn, &mut dirs[old], entry.key, &mut moved)?;
         match &mut target {
@@ -102,9 +109,6 @@ impl Volume {
                 directory::attach_at(txn, &mut dirs[new], target_entry.key, to.1, &mut moved)?;
                 target.ctime = now;
                 inodes::store(txn, target)?;
-                if whiteout.is_none() {
-                    txn.use_reserve();
-                }
             }
             None => directory::attach(txn, self.hash, &mut dirs[new], to.1, &mut moved)?,
         }

@@ -1,8 +1,9 @@
 //! Many small overwrites of one file, for the price of one: one host write and one transaction.
 
 use super::write::load_with;
-use super::{Stamping, Volume, extents, inodes};
+use super::{Stamping, Volume, inodes};
 use crate::alloc::Placement;
+use crate::data::extents;
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, Extent, FileBlock, InodeNo};
 
@@ -46,11 +47,13 @@ impl Volume {
         let mut staged = self.disk.stage();
         staged.write(Placement::anywhere(), &joined)?;
         let now = self.now();
-        staged.commit(|txn, staged| {
+        let written = staged.commit(|txn, staged| {
             let mut file = load_with(txn, file.number, &spread(staged, pieces))?;
             stamping.apply(&mut file, now);
             inodes::store(txn, &file).map(|()| true)
-        })
+        });
+        written
+            .or_else(|error| if error.is_too_large_for_journal() { Ok(false) } else { Err(error) })
     }
 }
 

@@ -7,10 +7,10 @@ use nix::errno::Errno;
 
 use super::{DATA_LOCKS, Owner, Volume, inodes};
 use crate::alloc::{Disk, Maintenance, tables};
-use crate::device::{Device, Offset};
+use crate::device::{Device, Offset, backing};
 use crate::error::{Error, Flaw, Result};
 use crate::format::{
-    BLOCK_BYTES, FileKind, Geometry, Inode, InodeNo, JournalPos, MAX_LABEL_LEN, NameHash,
+    BLOCK_BYTES, Features, FileKind, Geometry, Inode, InodeNo, JournalPos, MAX_LABEL_LEN, NameHash,
     Superblock, Timestamp,
 };
 use crate::store::{Access, Reader, Store};
@@ -19,6 +19,7 @@ use crate::store::{Access, Reader, Store};
 #[derive(Clone, Debug)]
 pub(crate) struct Blueprint {
     pub geometry: Geometry,
+    pub features: Features,
     pub uuid: [u8; 16],
     pub hash_key: [u8; 16],
     pub label: Vec<u8>,
@@ -26,6 +27,8 @@ pub(crate) struct Blueprint {
     pub inode_limit: u64,
     pub preallocated: bool,
     pub owner: Owner,
+    /// The device becomes an image only when the volume is closed, which saves the journal's work.
+    pub is_draft: bool,
 }
 
 /// What is decided each time it is opened.
@@ -56,12 +59,14 @@ impl Blueprint {
     pub fn new(size: u64) -> Result<Self> {
         Ok(Blueprint {
             geometry: Geometry::for_volume(blocks_for_size(size)?),
+            features: Features::CURRENT,
             uuid: uuid::Uuid::new_v4().into_bytes(),
             hash_key: uuid::Uuid::new_v4().into_bytes(),
             label: Vec::new(),
             inode_limit: 0,
             preallocated: false,
             owner: Owner::of_process(),
+            is_draft: false,
         })
     }
 
@@ -112,11 +117,12 @@ impl Volume {
         ensure_fits(&*device, geometry)?;
         device.shorten(0)?;
         if blueprint.preallocated {
-            device.reserve(Offset(0), geometry.end().offset().0)?;
+            backing::back(&*device, Offset(0), geometry.end().offset().0)?;
         }
         let superblock = Superblock {
             compatible: 0,
             read_only_compatible: 0,
+            features: blueprint.features,
             uuid: blueprint.uuid,
             hash_key: blueprint.hash_key,
             label: blueprint.label.clone(),
@@ -129,9 +135,13 @@ impl Volume {
             tail_link: 0,
             in_use: true,
             preallocated: blueprint.preallocated,
+            holder: None,
+            moved_journal: None,
         };
-        let volume =
-            Volume::new(Store::create(device, superblock, settings.cache_bytes)?, settings);
+        let volume = Volume::new(
+            Store::create(device, superblock, blueprint.is_draft, settings.cache_bytes)?,
+            settings,
+        );
         volume.disk.update(|txn| {
             inodes::release_numbers(txn, InodeNo::FIRST, InodeNo::END - InodeNo::FIRST)?;
             let mut root = Inode::new(
@@ -153,10 +163,21 @@ impl Volume {
 
     /// Recovers from a crash if there was one: in memory only, unless `access` writes.
     ///
-    /// With an access that tolerates damage, only the superblock is known to be sound, and orphans
+    /// For a check or a repair, only the superblock is known to be sound, and orphans
     /// are left as they are.
     pub fn open(device: Arc<dyn Device>, access: Access, settings: Settings) -> Result<Volume> {
         Self::examine(device, access, settings)?.open()
+    }
+
+    /// Gives an image of an older format the features of the current one. What it holds stays as
+    /// it is, so one superblock makes the change. Returns the version that it had.
+    pub fn upgrade(device: Arc<dyn Device>, settings: Settings) -> Result<u32> {
+        let unopened = Self::examine(device, Access::Write, settings)?;
+        let found = unopened.store.opened().clone();
+        if !found.features.contains(Features::CURRENT) {
+            unopened.open_with(Features::CURRENT)?.close()?;
+        }
+        Ok(found.version())
     }
 
     /// The half of [`Volume::open`] that writes nothing.
@@ -172,10 +193,12 @@ impl Volume {
         }
         let store = Store::open(device, access, settings.cache_bytes)?;
         let loaded = store.load_header();
-        if access.tolerates_damage() {
+        if matches!(access, Access::Inspect | Access::Repair) {
             loaded.or_else(|error| if error.is_corrupt() { Ok(()) } else { Err(error) })?;
         } else {
-            ensure_whole(&store)?;
+            if access != Access::Salvage {
+                ensure_whole(&store)?;
+            }
             loaded?;
             ensure_root(&store)?;
         }
@@ -190,6 +213,7 @@ impl Volume {
             data_locks: (0..DATA_LOCKS).map(|_| Default::default()).collect(),
             reaping: Default::default(),
             unreaped: Default::default(),
+            stalled: Default::default(),
             fixed_time: settings.fixed_time,
             maintenance: Default::default(),
         }
@@ -223,10 +247,18 @@ pub(crate) struct Unopened {
 }
 
 impl Unopened {
-    pub fn open(mut self) -> Result<Volume> {
+    pub fn open(self) -> Result<Volume> {
+        self.open_with(Features::empty())
+    }
+
+    fn open_with(mut self, added: Features) -> Result<Volume> {
         let access = self.store.access();
         if access.writes() {
-            self.store.start_writing()?;
+            if let Some(device) = self.store.displace_holder()? {
+                drop(self.store);
+                self = Volume::examine(device, access, self.settings)?;
+            }
+            self.store.start_writing(added)?;
         }
         let volume = Volume::new(self.store, self.settings);
         if access == Access::Write {
@@ -255,7 +287,9 @@ fn ensure_whole(store: &Store) -> Result<()> {
 
 fn is_used_only_below(store: &Store, len: u64) -> bool {
     let view = store.view();
-    view.header().used_blocks != 0 && tables::used_end(&view).is_ok_and(|end| end.offset().0 <= len)
+    store.opened().journal().end().offset().0 <= len
+        && view.header().used_blocks != 0
+        && tables::used_end(&view).is_ok_and(|end| end.offset().0 <= len)
 }
 
 fn ensure_root(store: &Store) -> Result<()> {

@@ -5,7 +5,7 @@ use nix::errno::Errno;
 use super::clone::Purpose;
 use super::namespace::{check_name, load_snapshots, touch};
 use super::{SNAPSHOTS_NAME, Volume, directory, inodes};
-use crate::alloc::Txn;
+use crate::alloc::{Need, Txn};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, Inode, InodeFlags, InodeNo, MAX_NAME_LEN, Timestamp};
 use crate::store::Reader;
@@ -106,7 +106,7 @@ impl Volume {
     /// The snapshot is gone at once. Files in it that are still pinned keep their space until then.
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
         let removed = self.disk.update(|txn| {
-            txn.use_reserve();
+            txn.declare(Need::Deletion);
             let (mut dir, key, mut top) = self.existing_snapshot(txn, name)?;
             directory::unlink(txn, &mut dir, key, &mut top)?;
             let changed = self.now().max(dir.mtime);
@@ -130,7 +130,7 @@ impl Volume {
             if top.is_dir() { Ok(top.number) } else { Err(Errno::ENOTDIR.into()) }
         };
         let old_root = self.copy_tree(Purpose::Restore, choose, |txn, root| {
-            txn.use_reserve();
+            txn.declare(Need::Deletion);
             let (mut old_root, (mut dir, ..)) =
                 (inodes::load(txn, txn.header().root_inode())?, self.existing_snapshot(txn, name)?);
             (root.parent, root.btime, dir.parent) = (root.number, old_root.btime, root.number);

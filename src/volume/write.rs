@@ -7,9 +7,10 @@ use std::ops::Range;
 use nix::errno::Errno;
 
 use super::attributes::ensure_changeable;
-use super::read::{ReadPlan, ensure_file};
-use super::{Volume, extents, inodes};
-use crate::alloc::{Placement, Reserve, Staged, Txn};
+use super::read::ensure_file;
+use super::{Volume, inodes};
+use crate::alloc::{Need, Placement, Reserve, Txn};
+use crate::data::{ReadPlan, Staged, extents};
 use crate::error::Result;
 use crate::format::{
     BLOCK_BYTES, BLOCK_SIZE, Extent, FileBlock, INLINE_BYTES, Inode, InodeFlags, InodeNo,
@@ -45,6 +46,18 @@ pub(super) fn checked_end(offset: u64, len: u64) -> Result<u64> {
     Ok(offset.checked_add(len).filter(|end| *end <= MAX_FILE_SIZE).ok_or(Errno::EFBIG)?)
 }
 
+/// Runs `step` on the first `len` bytes of some work, or on fewer if the journal demands it.
+pub(super) fn within_journal<T>(mut len: u64, mut step: impl FnMut(u64) -> Result<T>) -> Result<T> {
+    loop {
+        match step(len) {
+            Err(error) if error.is_too_large_for_journal() && len > BLOCK_BYTES => {
+                len = (len / 2).next_multiple_of(BLOCK_BYTES)
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
 pub(super) fn placement(reader: &impl Reader, file: &Inode, first: FileBlock) -> Result<Placement> {
     let before = first
         .0
@@ -65,18 +78,19 @@ pub(super) fn load_with(txn: &mut Txn<'_>, file: InodeNo, staged: &[Extent]) -> 
         file.flags.remove(InodeFlags::INLINE);
         file.content.fill(0);
     }
-    staged.iter().try_for_each(|extent| extents::replace(txn, &mut file, *extent))?;
+    staged.iter().try_for_each(|extent| extents::adopt(txn, &mut file, *extent))?;
     Ok(file)
 }
 
 impl Volume {
     /// The most bytes that a write at `offset` changes in one transaction.
     pub fn largest_write_at(&self, offset: u64) -> usize {
-        (Reserve::of(self.store().geometry()).largest_write() * BLOCK_BYTES - offset % BLOCK_BYTES)
+        (Reserve::largest_write(self.store().geometry()) * BLOCK_BYTES - offset % BLOCK_BYTES)
             as usize
     }
 
-    /// Writes all of `data`. Each [`Volume::largest_write_at`] of it takes effect whole or not at all.
+    /// Writes all of `data`. Each [`Volume::largest_write_at`] of it takes effect whole or not at
+    /// all, unless that is too much for the journal.
     pub fn write(&self, file: InodeNo, offset: u64, data: &[u8], stamping: Stamping) -> Result<()> {
         self.write_counted(file, offset, data, stamping).1
     }
@@ -96,10 +110,13 @@ impl Volume {
         loop {
             let at = offset + done as u64;
             let len = self.largest_write_at(at).min(data.len() - done);
-            match self.write_locked(file, at, &data[done..][..len], stamping) {
-                Ok(()) if done + len < data.len() => done += len,
-                Ok(()) => return (data.len(), Ok(())),
-                failed => return (done, failed),
+            let write = |len| {
+                self.write_locked(file, at, &data[done..][..len as usize], stamping).map(|()| len)
+            };
+            match within_journal(len as u64, write) {
+                Ok(len) if done + (len as usize) < data.len() => done += len as usize,
+                Ok(_) => return (data.len(), Ok(())),
+                Err(error) => return (done, Err(error)),
             }
         }
     }
@@ -181,7 +198,7 @@ impl Volume {
         staged.commit(|txn, staged| {
             let mut file = load_with(txn, file.number, staged)?;
             if stays_inline {
-                txn.use_reserve();
+                txn.declare(Need::Adjustment);
                 if !file.is_inline() {
                     file.flags.insert(InodeFlags::INLINE);
                     file.content.fill(0);
@@ -253,7 +270,7 @@ impl Volume {
 
     fn read_block(&self, file: &Inode, block: FileBlock, into: &mut [u8]) -> Result<()> {
         let plan = ReadPlan::new(&self.view(), file, block, block + 1)?;
-        plan.read(self, into)
+        plan.read(self.store(), into)
     }
 
     /// Stages a block for the data of an inline file, which then stops being one.

@@ -6,7 +6,7 @@ use nix::errno::Errno;
 
 use super::attributes::ensure_unprotected;
 use super::{ACCESS_ACL, DEFAULT_ACL, Volume, acl, inodes};
-use crate::alloc::Txn;
+use crate::alloc::{Need, Txn};
 use crate::error::{Flaw, Result};
 use crate::format::node::MAX_VALUE_LEN;
 use crate::format::{
@@ -14,7 +14,7 @@ use crate::format::{
     XATTR_PIECES, XattrHead,
 };
 use crate::store::Reader;
-use crate::tree::Tree;
+use crate::tree::{Tree, edit_inode_tree};
 
 pub(crate) const CAPABILITIES: &[u8] = b"security.capability";
 
@@ -110,7 +110,7 @@ pub(crate) fn put(
     remove(txn, hash, inode, name)?;
     let first = probe(txn, hash, inode, name)?.err().flatten().ok_or(Errno::ENOSPC)?;
     let whole = XattrHead::encode_with_value(name, value);
-    inodes::edit_tree(txn, inode, InodeTree::Xattrs, |tree| {
+    edit_inode_tree(txn, inode, InodeTree::Xattrs, |tree| {
         (first..).zip(whole.chunks(MAX_VALUE_LEN)).try_for_each(|(key, piece)| tree.put(key, piece))
     })
 }
@@ -127,7 +127,7 @@ pub(crate) fn remove(
 }
 
 fn remove_pieces(txn: &mut Txn<'_>, inode: &mut Inode, first: u64) -> Result<()> {
-    inodes::edit_tree(txn, inode, InodeTree::Xattrs, |tree| {
+    edit_inode_tree(txn, inode, InodeTree::Xattrs, |tree| {
         // From the end, so that the pieces are not shuffled from node to node on their way out.
         while let Some(key) = tree
             .read()
@@ -211,7 +211,7 @@ impl Volume {
 
     pub fn remove_xattr(&self, number: InodeNo, name: &[u8]) -> Result<()> {
         self.change_xattr(number, name, |txn, inode| {
-            txn.use_reserve();
+            txn.declare(Need::Adjustment);
             let is_gone =
                 remove(txn, self.hash, inode, name)? || name == ACCESS_ACL || name == DEFAULT_ACL;
             if is_gone { Ok(()) } else { Err(Errno::ENODATA.into()) }

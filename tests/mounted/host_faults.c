@@ -3,6 +3,7 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -24,11 +25,13 @@ static void announce(const char *event) {
 
 int flock(int fd, int operation) {
     if (is_on("no-locks")) return errno = ENOLCK, -1;
+    if (is_on("local-locks")) return 0;
     return REAL(flock)(fd, operation);
 }
 
 int fdatasync(int fd) {
     if (is_on("failing-flush")) return errno = EIO, -1;
+    if (is_on("punch-has-stalled")) announce("flushed-meanwhile");
     while (is_on("stalled-flush")) usleep(1000);
     return REAL(fdatasync)(fd);
 }
@@ -39,4 +42,25 @@ ssize_t pwrite64(int fd, const void *bytes, size_t len, off64_t at) {
     if (is_on("stalled-write")) announce("write-has-stalled");
     while (is_on("stalled-write")) usleep(1000);
     return REAL(pwrite64)(fd, bytes, len, at);
+}
+
+int fallocate64(int fd, int mode, off64_t at, off64_t len) {
+    if (is_on("no-fallocate")) return errno = EOPNOTSUPP, -1;
+    if (mode & FALLOC_FL_PUNCH_HOLE && is_on("stalled-punch")) {
+        announce("punch-has-stalled");
+        while (is_on("stalled-punch")) usleep(1000);
+    }
+    return REAL(fallocate64)(fd, mode, at, len);
+}
+
+int fallocate(int fd, int mode, off_t at, off_t len) {
+    return fallocate64(fd, mode, at, len);
+}
+
+/* The block whose number is $BAD_BLOCK cannot be read. */
+ssize_t pread64(int fd, void *bytes, size_t len, off64_t at) {
+    const char *number = getenv("BAD_BLOCK");
+    off64_t bad = number ? atoll(number) * 4096 : -4096;
+    if (at < bad + 4096 && at + (off64_t)len > bad) return errno = EIO, -1;
+    return REAL(pread64)(fd, bytes, len, at);
 }

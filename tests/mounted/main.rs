@@ -11,6 +11,7 @@ mod crashes;
 mod exact;
 mod faults;
 mod files;
+mod hosts;
 mod life_cycle;
 mod locking;
 mod options;

@@ -156,8 +156,7 @@ fn compacting_brings_the_host_file_down_to_what_is_used() {
     s.check();
     s.mount("");
     let (len, used) = (fs::metadata(s.path("img")).unwrap().len(), s.figure("used_bytes"));
-    let journal = s.figure("journal_bytes");
-    println!("compacted {before} to {len} bytes, for {used} used and a journal of {journal}");
-    assert!(len <= used + used / 10 + journal);
+    println!("compacted {before} to {len} bytes, for {used} used");
+    assert!(len <= used + used / 10 + MIB);
     assert_eq!(s.describe("mnt"), expected);
 }

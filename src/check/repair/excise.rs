@@ -1,21 +1,20 @@
 //! Cutting damage out of files.
 //!
 //! What is cut out reads as zeros, which is not what was written. So a file that loses data first
-//! loses its names, and gets one in lost+found that says it is damaged.
+//! loses its names, and gets one in lost+found that says it is damaged. So does a file whose
+//! data nothing can vouch for any more.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::Round;
-use crate::check::claims::push_run;
-use crate::check::data::{ByteRanges, parts_in};
+use crate::check::data::{ByteRanges, Suspects};
 use crate::check::fault::{Fault, Remedy, Subject};
 use crate::check::inode::extent_limit;
 use crate::check::walk::Shape;
 use crate::error::Result;
-use crate::format::{Extent, FileBlock, FileKind, Inode, InodeNo, InodeTree, Run};
-use crate::tree::TreeMut;
-use crate::volume::inodes;
+use crate::format::{Extent, FileBlock, FileKind, Inode, InodeNo, InodeTree};
+use crate::tree::{TreeMut, edit_inode_tree};
 
 /// What could be read of a file's content tree.
 struct Remains {
@@ -26,12 +25,6 @@ struct Remains {
 
 impl Round<'_, '_> {
     pub(super) fn excise_all(&mut self, faults: &[&Fault]) -> Result<()> {
-        let suspects = &self.survey.suspects;
-        let mut all = [&suspects.rotten[..], &suspects.overwritten].concat();
-        all.sort_unstable();
-        let mut bad_data = Vec::new();
-        all.into_iter().for_each(|run| push_run(&mut bad_data, run));
-
         let mut files = BTreeMap::<InodeNo, bool>::new();
         for fault in faults {
             if let Remedy::Excise { file, loses_data } = fault.remedy {
@@ -41,11 +34,11 @@ impl Round<'_, '_> {
         self.survey.watcher.begin("Cutting out damage", files.len() as u64);
         files.into_iter().try_for_each(|(file, loses_data)| {
             self.survey.watcher.advance(1);
-            self.excise(file, loses_data, &bad_data)
+            self.excise(file, loses_data)
         })
     }
 
-    fn excise(&mut self, number: InodeNo, loses_data: bool, bad_data: &[Run]) -> Result<()> {
+    fn excise(&mut self, number: InodeNo, loses_data: bool) -> Result<()> {
         let (survey, subject) = (self.survey, Subject::Inode(number));
         let file = survey.census.load(&survey.source, number)?;
         let (mut extents, mut unusable_keys) = (Vec::new(), Vec::new());
@@ -62,7 +55,10 @@ impl Round<'_, '_> {
             self.remove_names(number, None)?;
             return survey.clear_inode(number);
         } else if loses_data && file.kind == FileKind::File {
-            self.set_aside(number, &remains.lost_bytes(&file, bad_data))?;
+            let lost = remains.lost_bytes(&file, &survey.suspects).describe(usize::MAX);
+            self.set_aside(number, &["damaged"], |path| {
+                format!("lost {lost}; the rest is in {path}, with zeros for them")
+            })?;
         } else {
             self.note(&subject, "mended its extents; no data is lost");
         }
@@ -72,16 +68,19 @@ impl Round<'_, '_> {
         }
         let edit = |change: &dyn Fn(&mut TreeMut<'_, '_>) -> Result<()>| {
             survey.update_inode(number, |txn, file| {
-                inodes::edit_tree(txn, file, InodeTree::Content, change)
+                edit_inode_tree(txn, file, InodeTree::Content, change)
             })
         };
         for key in remains.unusable_keys {
             edit(&|tree| tree.remove(key).map(drop))?;
         }
         for extent in remains.extents {
-            let bad = if extent.unwritten { &survey.suspects.taken[..] } else { bad_data };
             let limit = extent_limit(&file, extent);
-            let parts = parts_in(bad, extent).filter_map(|part| part.clip(FileBlock(0), limit));
+            let parts = survey
+                .suspects
+                .unusable_parts(extent)
+                .into_iter()
+                .filter_map(|part| part.clip(FileBlock(0), limit));
             let mut first = extent.first;
             for part in parts.chain(extent.clip(limit, FileBlock::END)) {
                 edit(&|tree| {
@@ -96,19 +95,32 @@ impl Round<'_, '_> {
         Ok(())
     }
 
-    fn set_aside(&mut self, number: InodeNo, lost: &ByteRanges) -> Result<()> {
-        let (names, mark) = (self.paths.names(number), format!("#{number}-damaged-"));
+    pub(super) fn distrust(&mut self, number: InodeNo) -> Result<()> {
+        if self.paths.names(number).is_empty() {
+            return Ok(());
+        }
+        self.set_aside(number, &["unverified", "damaged"], |path| {
+            format!("it is in {path} as it was found, and some of its data may be wrong")
+        })
+    }
+
+    /// Leaves a file only one name, which has one of these `marks`: the first, if it is new.
+    fn set_aside(
+        &mut self,
+        number: InodeNo,
+        marks: &[&str],
+        describe: impl FnOnce(&str) -> String,
+    ) -> Result<()> {
+        let names = self.paths.names(number);
+        let marks: Vec<_> =
+            marks.iter().map(|it| format!("#{number}-{it}-").into_bytes()).collect();
         // An interrupted repair may have moved it already.
-        let marked = names.iter().position(|name| name.name.starts_with(mark.as_bytes()));
+        let marked = names.iter().position(|it| marks.iter().any(|mark| it.name.starts_with(mark)));
         let path = match marked {
             Some(index) => self.paths.join(names[index].dir, &names[index].name),
-            None => self.survey.shelter(number, &[mark.as_bytes(), &names[0].name].concat())?,
+            None => self.survey.shelter(number, &[&marks[0][..], &names[0].name].concat())?,
         };
-        let (path, lost) = (String::from_utf8_lossy(&path), lost.describe(usize::MAX));
-        self.note(
-            &Subject::Inode(number),
-            format!("lost {lost}; the rest is in {path}, with zeros for them"),
-        );
+        self.note(&Subject::Inode(number), describe(&String::from_utf8_lossy(&path)));
         self.remove_names(number, marked)
     }
 
@@ -118,7 +130,7 @@ impl Round<'_, '_> {
         names.try_for_each(|(index, name)| match except {
             Some(kept) if kept == index => Ok(()),
             _ => self.survey.update_inode(name.dir, |txn, dir| {
-                inodes::edit_tree(txn, dir, InodeTree::Content, |tree| {
+                edit_inode_tree(txn, dir, InodeTree::Content, |tree| {
                     tree.remove(name.key).map(drop)
                 })
             }),
@@ -128,7 +140,7 @@ impl Round<'_, '_> {
 
 impl Remains {
     /// Where extents are lost, what was a hole cannot be told from what was data.
-    fn lost_bytes(&self, file: &Inode, bad_data: &[Run]) -> ByteRanges {
+    fn lost_bytes(&self, file: &Inode, suspects: &Suspects) -> ByteRanges {
         let block = |key: u64| FileBlock(key).min(FileBlock::END);
         let mut lost: Vec<Range<FileBlock>> = Vec::new();
         for gap in &self.shape.gaps {
@@ -148,7 +160,7 @@ impl Remains {
             );
         }
         for extent in self.extents.iter().filter(|extent| !extent.unwritten) {
-            lost.extend(parts_in(bad_data, *extent).map(|part| part.first..part.end()));
+            lost.extend(suspects.unusable_parts(*extent).iter().map(|part| part.first..part.end()));
         }
         lost.sort_unstable_by_key(|range| range.start);
         let mut bytes = ByteRanges::default();

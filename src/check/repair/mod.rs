@@ -17,7 +17,7 @@ use super::fault::{Fault, Field, Remedy, Subject, tree_name};
 use super::paths::Paths;
 use super::survey::Survey;
 use super::{CheckOptions, Examined, Finding, Report, Watcher, check_watched, examine, open};
-use crate::alloc::Txn;
+use crate::alloc::{Need, Txn};
 use crate::device::Device;
 use crate::error::Result;
 use crate::format::{Inode, InodeNo, VolumeTree};
@@ -47,20 +47,25 @@ enum Stage {
     FreeNumbers,
     Nameless,
     Data,
+    /// Files are moved away in the same round in which the reason to doubt them goes.
+    Doubts,
     Counts,
 }
 
 impl Stage {
     /// `None` for what is done at the start of the repair or of each round.
-    fn of(remedy: Remedy) -> Option<Stage> {
+    fn of(remedy: Remedy, survey: &Survey<'_>) -> Option<Stage> {
         Some(match remedy {
             Remedy::Reopen
             | Remedy::Warn
             | Remedy::WriteBitmap(_)
-            | Remedy::WriteChecksums(_)
             | Remedy::WriteSummaries(_)
             | Remedy::WriteHeader => return None,
             Remedy::Rebuild(VolumeTree::FreeInodes) => Stage::FreeNumbers,
+            Remedy::Rebuild(VolumeTree::SharedRuns) if !survey.suspects.cross_linked.is_empty() => {
+                Stage::Doubts
+            }
+            Remedy::Distrust(_) | Remedy::WriteChecksums(_) => Stage::Doubts,
             Remedy::ClearInode(_) | Remedy::Rebuild(_) => Stage::InodeTable,
             Remedy::Recreate(_) => Stage::LostDirectories,
             Remedy::Relink(..) => Stage::Trees,
@@ -114,7 +119,7 @@ pub(crate) fn repair(
     if !examined.report.is_clean() && !options.data {
         examined = examine(device.clone(), &CheckOptions { data: true }, watcher)?;
     }
-    let Examined { report: before, doubts, mut strays, rotten } = examined;
+    let Examined { report: before, doubts, mut strays, mut bad } = examined;
     if before.is_clean() {
         return Ok(Repair { before, actions: Vec::new(), after: None });
     }
@@ -123,18 +128,27 @@ pub(crate) fn repair(
     doubts.into_iter().for_each(|doubt| log.note(doubt));
 
     let volume = open(device.clone(), Access::Repair)?;
+    let mut has_new_checksums = false;
     for round in 0..MOST_ROUNDS {
         let mut survey = Survey::of_metadata(&volume, &strays, watcher)?;
-        survey.conclude(rotten.clone())?;
+        if has_new_checksums {
+            // Of two files that claim a block, they can suit only one.
+            bad = survey.find_bad_data()?;
+        }
+        survey.conclude(bad.clone())?;
+        volume.store().accept_premature_blocks()?;
         if survey.write_tables()? && round == 0 {
-            log.note_rewritten("the tables of used blocks and checksums");
+            log.note_rewritten("the tables of used blocks");
         }
         let all = &survey.faults.0;
-        let Some(stage) = all.iter().filter_map(|fault| Stage::of(fault.remedy)).min() else {
+        let Some(stage) = all.iter().filter_map(|fault| Stage::of(fault.remedy, &survey)).min()
+        else {
             break;
         };
-        let faults: Vec<&Fault> =
-            all.iter().filter(|fault| Stage::of(fault.remedy) == Some(stage)).collect();
+        let mut faults: Vec<&Fault> =
+            all.iter().filter(|fault| Stage::of(fault.remedy, &survey) == Some(stage)).collect();
+        faults.sort_by_key(|fault| !matches!(fault.remedy, Remedy::Distrust(_)));
+        has_new_checksums = faults.iter().any(|it| matches!(it.remedy, Remedy::WriteChecksums(_)));
         let paths = Paths::find(&survey, faults.iter().map(|fault| &fault.subject))?;
         watcher.begin("Repairing", faults.len() as u64);
         Round { survey: &survey, paths, log: &mut log }.mend(stage, &faults)?;
@@ -154,7 +168,7 @@ impl Survey<'_> {
     /// One transaction, which goes ahead on a full volume.
     fn update<T>(&self, mut change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
         self.source.volume.disk().update(|txn| {
-            txn.use_reserve();
+            txn.declare(Need::Deletion);
             change(txn)
         })
     }
@@ -183,6 +197,7 @@ impl Round<'_, '_> {
         }
         let survey = self.survey;
         let mut rebuilt = Vec::new();
+        let written = if stage == Stage::Doubts { survey.written_runs()? } else { Vec::new() };
         for same in faults.chunk_by(|a, b| a.remedy == b.remedy) {
             let Fault { subject, remedy, .. } = same[0];
             survey.watcher.advance(same.len() as u64);
@@ -196,6 +211,11 @@ impl Round<'_, '_> {
                     rebuilt.push(tree);
                     survey.rebuild(tree)?;
                     self.log.note_rewritten(tree_name(tree));
+                }
+                Remedy::Distrust(number) => self.distrust(number)?,
+                Remedy::WriteChecksums(covered) => {
+                    survey.write_checksums(covered, &written)?;
+                    self.log.note_rewritten("the checksums that were lost");
                 }
                 Remedy::Recreate(number) => self.recreate(number)?,
                 Remedy::Relink(number, tree) => self.relink_and_note(number, tree)?,

@@ -10,6 +10,7 @@ use crate::format::{
     BlockNo, Entry, FileKind, Inode, InodeFlags, InodeNo, InodeTree, MAX_NAME_LEN,
 };
 use crate::store::Reader;
+use crate::tree::edit_inode_tree;
 use crate::volume::{Owner, directory, inodes};
 
 const LOST_AND_FOUND: &str = "lost+found";
@@ -122,19 +123,20 @@ impl Round<'_, '_> {
         key: u64,
     ) -> Result<()> {
         let named = self.survey.update_inode(owner, |txn, inode| {
-            inodes::edit_tree(txn, inode, tree, |items| {
-                let named = items
-                    .read()
-                    .get(key, |value| Ok(Entry::decode(key, value).ok().map(|it| it.inode)))?;
+            edit_inode_tree(txn, inode, tree, |items| {
+                let named = items.read().get(key, |value| {
+                    Ok(Entry::decode(key, value).ok().map(|it| it.with_name(b"")))
+                })?;
                 items.remove(key).map(|_| named.flatten())
             })
         })?;
         let what = match (tree, subject, named) {
             (InodeTree::Xattrs, ..) => "lost an xattr that was incomplete or unusable",
-            (_, Subject::Entry(_, name), Some(child))
-                if self.survey.census.facts(child).is_some() =>
+            (_, Subject::Entry(_, name), Some(entry))
+                if (self.survey.census.facts(entry.inode))
+                    .is_some_and(|facts| entry.suits(facts.generation, facts.is_tagged)) =>
             {
-                self.log.former_names.insert(child, name.clone());
+                self.log.former_names.insert(entry.inode, name.clone());
                 "removed the name"
             }
             (_, Subject::Entry(..), _) => "lost, with its inode",

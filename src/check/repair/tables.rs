@@ -2,12 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use crate::check::claims::{Use, segments_in};
 use crate::check::fault::Remedy;
-use crate::check::space::{checksum_spans, groups_of_summary};
+use crate::check::space::groups_of_summary;
 use crate::check::survey::Survey;
 use crate::error::Result;
-use crate::format::{BLOCK_SIZE, Block, BlockNo, Geometry, GroupNo, Identity, checksum};
+use crate::format::{BLOCK_SIZE, Block, BlockNo, Geometry, GroupNo, Identity, Run, Salt, checksum};
 
 impl Survey<'_> {
     /// Makes it safe to allocate. Returns whether anything had to be written.
@@ -18,7 +17,6 @@ impl Survey<'_> {
         for fault in &self.faults.0 {
             match fault.remedy {
                 Remedy::WriteBitmap(group) => self.write_bitmap(group)?,
-                Remedy::WriteChecksums(covered) => self.write_checksums(covered)?,
                 Remedy::WriteSummaries(table) => drop(summaries.insert(table)),
                 Remedy::WriteHeader => needs_header = true,
                 _ => continue,
@@ -45,19 +43,18 @@ impl Survey<'_> {
         self.write_block(at, identity, &self.right_bitmap(group))
     }
 
-    fn write_checksums(&self, covered: BlockNo) -> Result<()> {
+    /// Makes the table that covers a block vouch for whatever is there now of the `written` data.
+    pub(super) fn write_checksums(&self, covered: BlockNo, written: &[(Run, Salt)]) -> Result<()> {
         let geometry = self.source.geometry;
         let (slot, mut buf) = (geometry.checksum(covered), Vec::new());
         let mut block = Block::new(slot.block, slot.identity);
-        let spans = checksum_spans(geometry, geometry.locate(covered).0);
-        for span in spans.filter(|span| span.start == covered) {
-            for data in segments_in(&self.segments, span).filter(|it| it.users(Use::Data) > 0) {
-                let sums = &mut block.checksums_mut()[(data.run.start - span.start) as usize..];
-                for (sum, bytes) in
-                    sums.iter_mut().zip(self.read_data(data.run, &mut buf)?.chunks(BLOCK_SIZE))
-                {
-                    sum.set(checksum(bytes));
-                }
+        let span = Run::new(covered, block.checksums().len() as u64);
+        for (run, salt) in written {
+            let Some(run) = run.intersection(span) else { continue };
+            let sums = &mut block.checksums_mut()[(run.start - span.start) as usize..];
+            let blocks = run.blocks().zip(self.read_unverified(run, &mut buf)?.chunks(BLOCK_SIZE));
+            for (sum, (at, bytes)) in sums.iter_mut().zip(blocks) {
+                sum.set(salt.mix(at, checksum(bytes)));
             }
         }
         self.write_block(slot.block, slot.identity, &block)

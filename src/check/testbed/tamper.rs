@@ -41,22 +41,21 @@ pub(crate) fn forge(
     put(image, at, block.as_bytes());
 }
 
-/// Changes the journal, whose records must not wrap, and chains them with valid checksums again.
+/// Changes the journal, whose records must start where it does, and chains them with valid checksums again.
 pub(crate) fn forge_journal(image: &MemoryDevice, change: impl FnOnce(&mut [u8])) {
     let superblock = superblock(image);
-    let (start, seal) =
-        (superblock.geometry.journal().start.offset(), Seal::of_volume(&superblock.uuid));
-    let mut ring = vec![0; superblock.geometry.journal_bytes() as usize];
+    let (start, seal) = (superblock.journal().start.offset(), superblock.journal_seal());
+    let mut ring = vec![0; superblock.journal().bytes() as usize];
     image.read(start, &mut ring).expect("memory never fails");
     let mut records = Vec::new();
-    let mut position = superblock.tail;
+    let mut end = 0;
     while let Some(header) =
-        RecordHeader::peek(&ring[position.0 as usize..], superblock.epoch, position)
+        RecordHeader::peek(&ring[end..], superblock.epoch, superblock.tail + end as u64)
     {
-        records.push(position.0 as usize..position.0 as usize + header.len());
-        position += header.len() as u64;
+        records.push(end..end + header.len());
+        end += header.len();
     }
-    change(&mut ring[superblock.tail.0 as usize..position.0 as usize]);
+    change(&mut ring[..end]);
     let mut link = superblock.tail_link;
     for record in records {
         let record = &mut ring[record];
@@ -66,7 +65,7 @@ pub(crate) fn forge_journal(image: &MemoryDevice, change: impl FnOnce(&mut [u8])
         link = seal.over(record);
         record[..4].copy_from_slice(&link.to_le_bytes());
     }
-    image.write(start, &ring[..position.0 as usize]).expect("memory never fails");
+    image.write(start, &ring[..end]).expect("memory never fails");
 }
 
 /// Every block that a sound, closed image uses, but for superblocks and journal. `None` is data.

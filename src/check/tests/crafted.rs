@@ -7,6 +7,7 @@ use fastrand::Rng;
 use crate::alloc::Txn;
 use crate::check::testbed::sample::{self, SETTINGS};
 use crate::check::testbed::{check, exercise, fuzz, read, repair, tamper};
+use crate::data::extents;
 use crate::device::MemoryDevice;
 use crate::error::Result;
 use crate::format::node::{MAX_LEVEL, Node, NodeMut};
@@ -15,8 +16,8 @@ use crate::format::{
     InodeNo, InodeTree, MAX_FILE_SIZE, NameHash, Run, Superblock, VolumeTree, encode_number,
 };
 use crate::store::{Access, Reader};
-use crate::tree::edit_volume_tree;
-use crate::volume::{Volume, directory, extents, inodes};
+use crate::tree::{edit_inode_tree, edit_volume_tree};
+use crate::volume::{Volume, directory, inodes};
 
 /// One transaction on the small sample that keeps none of the volume's rules.
 struct Forger<'a, 'w> {
@@ -49,14 +50,16 @@ impl Forger<'_, '_> {
 
     fn put(&mut self, path: &str, tree: InodeTree, key: u64, value: &[u8]) -> Result<()> {
         let mut inode = self.inode(path);
-        inodes::edit_tree(self.txn, &mut inode, tree, |tree| tree.put(key, value))?;
+        edit_inode_tree(self.txn, &mut inode, tree, |tree| tree.put(key, value))?;
         inodes::store(self.txn, &inode)
     }
 
     /// Returns the key.
     fn name(&mut self, dir: &str, name: &[u8], target: &str) -> Result<u64> {
-        let (Inode { number, kind, .. }, key) = (self.inode(target), self.hash.entry_key(name) + 1);
-        self.put(dir, InodeTree::Content, key, &Entry { key, inode: number, kind, name }.encode())?;
+        let (target, key) = (self.inode(target), self.hash.entry_key(name) + 1);
+        let generation = target.is_tagged.then_some(target.generation);
+        let entry = Entry { key, inode: target.number, kind: target.kind, generation, name };
+        self.put(dir, InodeTree::Content, key, &entry.encode())?;
         Ok(key)
     }
 
@@ -69,7 +72,7 @@ impl Forger<'_, '_> {
             path,
             InodeTree::Content,
             first,
-            &Extent { first: FileBlock(first), run, unwritten }.encode(),
+            &Extent { unwritten, ..Extent::written(FileBlock(first), run) }.encode(),
         )
     }
 
@@ -126,7 +129,13 @@ fn impossible_names() {
         (|it| it.name("", b".snapshots", "a/plain").map(drop), "/.snapshots: the name is taken"),
         (
             |it| {
-                let entry = Entry { key: 256, inode: InodeNo(7), kind: FileKind::File, name: b"x" };
+                let entry = Entry {
+                    key: 256,
+                    inode: InodeNo(7),
+                    kind: FileKind::File,
+                    generation: None,
+                    name: b"x",
+                };
                 it.put("a", InodeTree::Content, entry.key, &entry.encode())
             },
             "/a/x: its entry has the wrong key",

@@ -151,7 +151,9 @@ fn every_block_with_every_harm_gives_right_data_or_eio_and_is_repaired() {
                     _ => false,
                 };
                 let (in_place, anywhere) = (found.files.get(path), kept.get(&file.number).copied());
-                if !is_damaged {
+                if sort == Sort::Table(BlockKind::Checksums) && unreadable.contains(path) {
+                    assert_eq!((in_place, anywhere), (None, Some(file)), "{}", path.escape_ascii());
+                } else if !is_damaged {
                     assert_eq!(anywhere, Some(file), "{}", path.escape_ascii());
                 } else if file.kind != FileKind::Directory && sort != Sort::Leaf(BlockKind::Xattrs)
                 {
@@ -161,7 +163,7 @@ fn every_block_with_every_harm_gives_right_data_or_eio_and_is_repaired() {
             if !matches!(
                 sort,
                 Sort::Data
-                    | Sort::Table(BlockKind::Inodes)
+                    | Sort::Table(BlockKind::Inodes | BlockKind::Checksums)
                     | Sort::Leaf(BlockKind::Extents | BlockKind::Xattrs | BlockKind::Directory)
             ) {
                 assert!(found == expected, "what can be worked out again loses nothing");
@@ -201,7 +203,7 @@ fn rot_in_flushed_records_is_reported_and_repaired() {
     // The last record only tells of the flush.
     for within in (0..len as u64 - 48).step_by(211) {
         let (image, mut byte) = (sound.clone(), [0]);
-        let at = superblock.geometry.journal().start.offset() + superblock.tail.0 + within;
+        let at = superblock.journal().start.offset() + within;
         image.read(at, &mut byte).unwrap();
         image.write(at, &[byte[0] ^ 4]).unwrap();
         assert_eq!(read(&image).unwrap_err().errno(), libc::EIO);
@@ -238,6 +240,20 @@ fn a_damaged_file_keeps_the_rest_of_its_data_in_lost_and_found() {
     let file = sample::find(&volume, "lost+found/#3-damaged-report").unwrap();
     assert_eq!(volume.read(file, 0, 1 << 20, &mut Vec::new()).unwrap().1, data);
     assert!(sample::find(&volume, "report").is_err());
+}
+
+#[test]
+fn a_file_whose_checksums_are_lost_does_not_keep_its_name() {
+    let device = Arc::new(MemoryDevice::default());
+    let volume = sample::format(device.clone(), 16 << 20).unwrap();
+    sample::make_file(&volume, "report", &sample::pattern(1, 4 * BLOCK_SIZE)).unwrap();
+    volume.close().unwrap();
+    let all = targets(&device);
+    for sort in [Sort::Data, Sort::Table(BlockKind::Checksums)] {
+        tamper::put(&device, all.iter().find(|it| it.1 == sort).unwrap().0, &[0; BLOCK_SIZE]);
+    }
+    let paths: Vec<_> = read(&repair(&device).unwrap().0).unwrap().files.into_keys().collect();
+    assert_eq!(paths, [&b"/"[..], b"/lost+found", b"/lost+found/#3-unverified-report"]);
 }
 
 #[test]

@@ -6,8 +6,8 @@ use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::sync::Arc;
 
-use crate::check::testbed::check;
 use crate::check::testbed::sample::{self, SETTINGS, find, make, make_dir, make_file, pattern};
+use crate::check::testbed::{check, tamper};
 use crate::device::{Device, MemoryDevice, Offset};
 use crate::error::Result;
 use crate::format::{
@@ -89,14 +89,11 @@ fn listing(volume: &Volume) -> Result<String> {
     Ok(lines)
 }
 
-#[test]
-fn version_1_opens_whole_and_can_be_written() {
-    let (packed, expected) = VERSION_1;
-    let device = thaw(packed);
+fn assert_whole_and_writable(device: Arc<MemoryDevice>, expected: &str, version: u32) {
     assert!(check(&device).unwrap().is_clean());
     for access in [Access::Read, Access::Write] {
         let volume = Volume::open(device.clone(), access, SETTINGS).unwrap();
-        assert_eq!(volume.has_orphans(), access == Access::Read);
+        assert_eq!(volume.has_orphans(), access == Access::Read && version == 1);
         listing(&volume)
             .unwrap()
             .lines()
@@ -111,6 +108,20 @@ fn version_1_opens_whole_and_can_be_written() {
     volume.compact(&mut |_| {}).unwrap();
     volume.close().unwrap();
     assert!(check(&device).unwrap().is_clean());
+    assert_eq!(tamper::superblock(&device).version(), version);
+}
+
+#[test]
+fn version_1_opens_whole_and_can_be_written() {
+    assert_whole_and_writable(thaw(VERSION_1.0), VERSION_1.1, 1);
+}
+
+#[test]
+fn version_1_is_whole_after_an_upgrade() {
+    let device = thaw(VERSION_1.0);
+    assert_eq!(Volume::upgrade(device.clone(), SETTINGS).unwrap(), 1);
+    assert_eq!(Volume::upgrade(device.clone(), SETTINGS).unwrap(), 2);
+    assert_whole_and_writable(device, VERSION_1.1, 2);
 }
 
 #[test]
@@ -169,7 +180,8 @@ fn freeze_the_current_version() -> Result<()> {
 
     let mut bytes = vec![0; device.len() as usize];
     device.read(Offset(0), &mut bytes)?;
-    let stem = format!("{}/tests/frozen/v{}", env!("CARGO_MANIFEST_DIR"), Superblock::VERSION);
+    let stem =
+        format!("{}/tests/frozen/v{}", env!("CARGO_MANIFEST_DIR"), Superblock::NEWEST_VERSION);
     std::fs::write(format!("{stem}.img.zst"), zstd::encode_all(&bytes[..], 19)?)?;
     Ok(std::fs::write(format!("{stem}.txt"), listing(&volume)?)?)
 }

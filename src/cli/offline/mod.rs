@@ -22,6 +22,7 @@ use std::process::ExitCode;
 
 use self::place::Place;
 use super::failure::{About, Failure, Outcome};
+use super::target::open_or_salvage;
 use crate::Image;
 use crate::store::Access;
 
@@ -90,7 +91,7 @@ pub(super) struct InImage<A: Action> {
 
 impl<A: Action> InImage<A> {
     fn run(self) -> Outcome<()> {
-        let image = Image::open_as(&self.image, A::ACCESS).about(&self.image)?;
+        let image = open_or_salvage(&self.image, A::ACCESS, Image::open_as)?;
         let done = self.action.run(Place::at_root(&image, &self.image));
         done.and(image.close().about(&self.image))
     }

@@ -7,7 +7,9 @@ use super::place::Place;
 use super::report::{End, Report};
 use crate::Image;
 use crate::cli::failure::{About, Failure, Outcome};
+use crate::cli::target::open_or_salvage;
 use crate::format::Inode;
+use crate::store::Access;
 use crate::transfer::host::HostSink;
 use crate::transfer::image::read_tree;
 use crate::transfer::tar::{Compression, Compressor, TarSink};
@@ -29,7 +31,7 @@ pub(in crate::cli) struct Args {
 impl Args {
     pub(super) fn run(self) -> Outcome<()> {
         let Args { image: file, dest } = &self;
-        let image = Image::open_read_only(file).about(file)?;
+        let image = open_or_salvage(file, Access::Read, Image::open_as)?;
         let place = Place::at_root(&image, file);
         let (volume, root) = (place.volume(), place.find(Path::new("/"), Follow::Yes)?);
         let is_stdout = dest == Path::new("-");

@@ -153,6 +153,7 @@ impl Server {
             INFO => self.describe(),
             COLLECT => {
                 self.collect_dirty_pages();
+                self.volume.disk().prepare_to_close()?;
                 encode(&())
             }
             HANDLE => encode(&Handle {

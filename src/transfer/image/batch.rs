@@ -1,12 +1,13 @@
 //! Many small new files as one write and one transaction, which is what makes packing fast.
 
 use crate::alloc::{Placement, Txn};
+use crate::data::extents;
 use crate::error::Result;
 use crate::format::{
     BLOCK_SIZE, Extent, FileBlock, FileKind, INLINE_BYTES, Inode, InodeFlags, InodeNo,
 };
 use crate::transfer::{Contents, Fault, Node, Transfer};
-use crate::volume::{Volume, directory, extents, inodes};
+use crate::volume::{Volume, directory, inodes};
 
 const MOST_FILES: u64 = 64;
 /// Journal blocks for each file of a batch: well above the few tree nodes that one can change.
@@ -48,7 +49,7 @@ impl<'v> Batch<'v> {
     pub fn add(&mut self, dir: InodeNo, name: &[u8], node: &Node, read: Contents<'_>) -> Transfer {
         let size = node.size as usize;
         let padded = if size > INLINE_BYTES { size.next_multiple_of(BLOCK_SIZE) } else { 0 };
-        let most = (self.volume.store().geometry().journal_blocks / JOURNAL_SHARE).min(MOST_FILES);
+        let most = (self.volume.store().journal_blocks() / JOURNAL_SHARE).min(MOST_FILES);
         if self.filled + padded > self.blocks.len() || self.files.len() as u64 >= most {
             self.commit()?;
         }
@@ -93,7 +94,7 @@ impl<'v> Batch<'v> {
             inodes::allocate(txn, &mut inode, volume.numbering())?;
             for part in staged.iter().filter_map(|extent| extent.clip(file.first, file.end)) {
                 let first = FileBlock(part.first - file.first);
-                extents::insert(txn, &mut inode, Extent { first, ..part })?;
+                extents::adopt(txn, &mut inode, Extent { first, ..part })?;
             }
             directory::attach(txn, volume.name_hash(), &mut dir, &file.name, &mut inode)?;
             inodes::store(txn, &inode)?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use crate::alloc::tables;
+use crate::data::{extents, sharing};
 use crate::error::Result;
 use crate::format::{
     BlockNo, Extent, FileBlock, GROUP_HEADER_BLOCKS, Geometry, GroupNo, INODES_PER_BLOCK, Inode,
@@ -11,7 +12,6 @@ use crate::format::{
 };
 use crate::store::Reader;
 use crate::tree::Tree;
-use crate::volume::{extents, sharing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "snake_case")]

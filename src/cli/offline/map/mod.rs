@@ -123,7 +123,7 @@ fn list_extents(
     let (size, count) = (file.size, extents.len());
     output.line(format_args!(": {size} bytes; extents: {count}, fragments: {fragments}"))?;
     output.line(format_args!("{:>14}{:>14}{:>10}", "file block", "image block", "blocks"))?;
-    extents.iter().try_for_each(|(Extent { first, run, unwritten }, owners)| {
+    extents.iter().try_for_each(|(Extent { first, run, unwritten, .. }, owners)| {
         let note = match (unwritten, owners) {
             (true, _) => "  unwritten".to_owned(),
             (false, 2..) => format!("  shared by {owners}"),

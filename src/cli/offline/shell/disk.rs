@@ -7,10 +7,10 @@ use nix::errno::Errno;
 
 use crate::Image;
 use crate::alloc::tables;
-use crate::device::{Device, FileOptions, MemoryDevice, Offset};
+use crate::device::{Device, FileOptions, MemoryDevice, Offset, backing};
 use crate::error::{Error, Result};
 use crate::format::{BLOCK_SIZE, Superblock};
-use crate::image::open_device;
+use crate::image::{open_device, open_file};
 use crate::store::{Access, read_superblocks};
 use crate::transfer::host::FileId;
 use crate::transfer::{CHUNK_BYTES, Replacement};
@@ -71,7 +71,7 @@ impl Disk {
             return self.image.sync();
         }
         let writable = FileOptions { writable: true, ..Default::default() };
-        let old = path.exists().then(|| open_device(path, writable)).transpose()?;
+        let old = path.exists().then(|| open_file(path, writable)).transpose()?;
         if let Some(old) = old.as_deref() {
             if old.capacity().is_some() {
                 return Err(Error::refused(Errno::EINVAL, "it is a device; save to a file"));
@@ -82,7 +82,7 @@ impl Disk {
         }
         let new = Replacement::begin(path)?;
         close_files();
-        self.copy_to(&*open_device(&new.path(), FileOptions { no_lock: true, ..writable })?)?;
+        self.copy_to(&*open_file(&new.path(), FileOptions { no_lock: true, ..writable })?)?;
         new.commit()
     }
 
@@ -109,7 +109,7 @@ impl Disk {
             }
         }
         if volume.store().opened().preallocated {
-            target.reserve(Offset(0), len)?;
+            backing::back(target, Offset(0), len)?;
         } else if target.len() < len {
             target.write(Offset(len - 1), &[0])?;
         }

@@ -20,6 +20,7 @@ use self::completion::Completion;
 use self::disk::Disk;
 use self::session::Session;
 use crate::cli::failure::{About, Failure, Outcome};
+use crate::cli::target::open_or_salvage;
 use crate::cli::text;
 use crate::store::Access;
 
@@ -40,7 +41,7 @@ impl Args {
     pub(super) fn run(self) -> Outcome<()> {
         let access = if self.read_only { Access::Read } else { Access::Write };
         let session = Rc::new(RefCell::new(Session::new(match &self.image {
-            Some(path) => Disk::open(path, access).about(path)?,
+            Some(path) => open_or_salvage(path, access, Disk::open)?,
             None => Disk::blank().about("memory")?,
         })));
         let outcome = match io::stdin().is_terminal() {

@@ -4,7 +4,7 @@
 use super::extents::Pace;
 use crate::alloc::Txn;
 use crate::error::Result;
-use crate::format::{BlockNo, Run, SharedRun, VolumeTree};
+use crate::format::{BlockNo, Features, Run, SharedRun, VolumeTree};
 use crate::store::Reader;
 use crate::tree::{Tree, TreeMut, edit_volume_tree};
 
@@ -40,6 +40,13 @@ pub(crate) fn owners(reader: &impl Reader, run: Run) -> Result<SharedRun> {
 /// Adds an owner to the blocks of `run`. Returns to how many, which is at least one.
 pub(crate) fn share(txn: &mut Txn<'_>, run: Run, pace: Pace) -> Result<u64> {
     adjust(txn, run, 1, pace)
+}
+
+/// Call this when blocks are given to another file, so that no later write gets the salt that they have.
+pub(crate) fn start_era(txn: &mut Txn<'_>) {
+    if txn.features().contains(Features::IDENTITIES) {
+        txn.header_mut().start_era();
+    }
 }
 
 /// Takes an owner from the blocks of `run` and frees those that have none left. Returns from how

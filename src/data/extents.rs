@@ -2,12 +2,12 @@
 
 use std::ops::ControlFlow;
 
-use super::{inodes, sharing};
+use super::sharing;
 use crate::alloc::Txn;
 use crate::error::{Flaw, Result};
-use crate::format::{Extent, FileBlock, Inode, InodeTree};
+use crate::format::{Extent, Features, FileBlock, Inode, InodeTree, Salt};
 use crate::store::Reader;
-use crate::tree::Tree;
+use crate::tree::{Tree, edit_inode_tree};
 
 /// Whether a change may stop early to keep its transaction small.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -88,7 +88,7 @@ pub(crate) fn first_in(
 pub(crate) fn insert(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
     let geometry = txn.geometry();
     let joined = floor(txn, file, new.first)?.and_then(|before| before.join(new)).unwrap_or(new);
-    inodes::edit_tree(txn, file, InodeTree::Content, |tree| {
+    edit_inode_tree(txn, file, InodeTree::Content, |tree| {
         let after =
             tree.read().get(new.end().0, |value| Extent::decode(new.end().0, value, geometry))?;
         let whole = after.and_then(|after| joined.join(after));
@@ -104,7 +104,7 @@ pub(crate) fn insert(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result
 /// Takes `part` out of the extent `whole`, leaving its blocks as they are.
 fn cut(txn: &mut Txn<'_>, file: &mut Inode, whole: Extent, part: Extent) -> Result<()> {
     file.blocks = file.blocks.saturating_sub(part.run.len);
-    inodes::edit_tree(txn, file, InodeTree::Content, |tree| {
+    edit_inode_tree(txn, file, InodeTree::Content, |tree| {
         match whole.clip(whole.first, part.first) {
             Some(before) => tree.put(before.first.0, &before.encode())?,
             None => drop(tree.remove(whole.first.0)?),
@@ -137,8 +137,19 @@ pub(crate) fn remove(
     Ok(to)
 }
 
-/// Makes a file point to data that was just written, in new blocks or in its own unwritten ones.
-pub(crate) fn replace(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
+/// The salt for data that `file` writes now.
+pub(crate) fn fresh_salt(reader: &impl Reader, file: &Inode, new: Extent) -> Salt {
+    if reader.features().contains(Features::IDENTITIES) {
+        Salt::of_write(file, reader.header().era.get(), new)
+    } else {
+        Salt::NONE
+    }
+}
+
+/// Makes a file point to data that was staged for it, in new blocks or in its own unwritten ones.
+pub(crate) fn adopt(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
+    let new = Extent { salt: fresh_salt(txn, file, new), ..new };
+    txn.salt_data(new.run, new.salt)?;
     let is_same_place = |old: &Extent| {
         old.unwritten && old.clip(new.first, new.end()).is_some_and(|part| part.run == new.run)
     };

@@ -1,0 +1,80 @@
+//! The blocks that are kept from ordinary work, so that a full volume can be changed and emptied.
+
+use crate::format::{Geometry, VolumeHeader};
+use crate::store::Reader;
+
+/// How badly a transaction needs room. Each may take what is kept from those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Need {
+    Growth,
+    /// Changes that users expect to work on a full volume, but that can take blocks without end:
+    /// punching holes in shared copies, say, or cutting into a shared block.
+    Adjustment,
+    /// Replacing data, or writing to allocated space.
+    Overwrite,
+    /// Freeing what has been deleted. It can be put off.
+    Reaping,
+    /// Taking a name or a file's contents away.
+    Deletion,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Reserve {
+    /// For the tree nodes that overwriting or deleting needs. The worst case, one extent or one
+    /// reference count for each block in half-full nodes, comes to less than a 64th of the volume.
+    for_trees: u64,
+    /// The part of that which is for reference counts.
+    for_sharing: u64,
+    /// For new data that has not yet replaced the old.
+    for_copies: u64,
+    /// For the lists of orphans and of free inodes.
+    for_lists: u64,
+}
+
+impl Reserve {
+    /// Enough to put one more inode among the orphans.
+    pub(super) const FOR_ONE_DELETION: u64 = 3;
+    const MOST_SPARES: u64 = 1024;
+
+    pub fn of(reader: &impl Reader) -> Self {
+        Self::new(reader.geometry(), reader.header())
+    }
+
+    pub fn new(geometry: Geometry, header: &VolumeHeader) -> Self {
+        let usable = geometry.usable_blocks();
+        Reserve {
+            for_trees: usable / 64 + 8,
+            for_sharing: header.shared_blocks.get().min(usable) / 64,
+            for_copies: Self::largest_write(geometry) * 4,
+            for_lists: (usable / 64).clamp(6, 16)
+                + (header.used_inodes.get() / 128).next_multiple_of(4),
+        }
+    }
+
+    /// The most blocks that one transaction may write, so that it fits on a full volume.
+    pub fn largest_write(geometry: Geometry) -> u64 {
+        (geometry.usable_blocks() / 64).clamp(2, 256)
+    }
+
+    /// How many blocks a transaction must leave free if it takes any.
+    pub fn kept_from(self, need: Need) -> u64 {
+        match need {
+            Need::Growth => self.for_lists + self.for_trees + self.for_copies,
+            Need::Adjustment => self.for_lists + self.for_trees + self.for_copies / 2,
+            Need::Overwrite => self.for_lists + self.for_sharing,
+            Need::Reaping => Self::FOR_ONE_DELETION,
+            Need::Deletion => 0,
+        }
+    }
+
+    /// How many of them have host storage in advance.
+    pub fn spares(self) -> usize {
+        self.for_lists.min(Self::MOST_SPARES) as usize
+    }
+}
+
+/// The blocks that an operation that grows the volume may still take.
+pub(crate) fn available_blocks(reader: &impl Reader) -> u64 {
+    let taken = reader.header().used_blocks.get() + Reserve::of(reader).kept_from(Need::Growth);
+    reader.geometry().usable_blocks().saturating_sub(taken)
+}

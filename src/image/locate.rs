@@ -1,0 +1,41 @@
+//! Getting from the name of an image to its device.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use nix::errno::Errno;
+
+use crate::device::{Device, FileDevice, FileOptions, Offset};
+use crate::error::{Error, Result};
+use crate::format::Superblock;
+use crate::store::read_superblocks;
+
+/// Opens and locks what holds an existing image.
+pub(crate) fn open_device(path: &Path, options: FileOptions) -> Result<Arc<dyn Device>> {
+    let file = open_file(path, options)?;
+    if options.offset > 0 && options.writable {
+        claim_room_to_grow(&file)?;
+    }
+    Ok(file)
+}
+
+/// Opens and locks a host file or block device, whatever it holds. The environment can add options.
+pub(crate) fn open_file(path: &Path, mut options: FileOptions) -> Result<Arc<FileDevice>> {
+    let is_set = |name| std::env::var_os(name).is_some_and(|value| value == "1");
+    options.no_lock |= is_set("SATCHEL_NOLOCK");
+    options.take_over |= is_set("SATCHEL_TAKEOVER");
+    FileDevice::open(path, options).map(Arc::new)
+}
+
+/// An embedded image that has not taken its whole size would grow into whatever follows it.
+fn claim_room_to_grow(device: &FileDevice) -> Result<()> {
+    let superblock = Superblock::choose(&read_superblocks(device)?)?;
+    let end = superblock.geometry.end().offset();
+    let is_settled = superblock.in_use || superblock.preallocated || device.capacity().is_some();
+    if !is_settled && !device.is_blank_between(Offset(superblock.image_len), end)? {
+        let reason = "other data follows the image, which could grow into it; mount it with `-o ro`, or embed one made with --preallocate";
+        return Err(Error::refused(Errno::EINVAL, reason));
+    }
+    device.claim_up_to(end);
+    Ok(())
+}

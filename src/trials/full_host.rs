@@ -1,0 +1,156 @@
+//! Whatever came before on a host that has filled up, the image opens, everything in it can be
+//! deleted, and the space comes back.
+
+use fastrand::Rng;
+use nix::errno::Errno;
+
+use super::faults::Host;
+use super::generate::Profile;
+use super::injection::MIXED;
+use super::op::{Op, allocate, create, share, truncate, write};
+use super::rig::{Rig, SETTINGS, VERSION_1};
+use super::{Verdict, ensure, scale};
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, Features, FileKind, Geometry};
+use crate::volume::{Fallocate, NewInode, Settings};
+
+const HOSTS: [Host; 4] = [
+    Host { lacks_fallocate: false, is_crowded: false },
+    Host { lacks_fallocate: false, is_crowded: true },
+    Host { lacks_fallocate: true, is_crowded: false },
+    Host { lacks_fallocate: true, is_crowded: true },
+];
+
+#[test]
+fn a_full_host_refuses_writers_and_work_goes_on_once_there_is_room() -> Verdict {
+    let mut rig = Rig::format(Geometry::for_volume(1 << 20), SETTINGS)?;
+    rig.run_all(&[create("old"), write("old", 0, 1, 400_000), create("new"), create("promised")])?;
+    rig.run_all(&[allocate("promised", 0, 40_960), Op::Sync])?;
+    rig.device.set_room(Some(0));
+    let grow = write("new", 0, 2, 300_000);
+    assert!(rig.run(&grow)?.is_some_and(|error| error.is(Errno::ENOSPC)));
+    rig.run_all(&[write("promised", 0, 3, 40_960), Op::Sync, Op::Checkpoint])?;
+    // What is deleted goes back to the host at once if a writer needs it.
+    rig.run_all(&[Op::Unlink("old".into()), grow])?;
+    let grow = write("new", 300_000, 4, 300_000);
+    assert!(rig.run(&grow)?.is_some_and(|error| error.is(Errno::ENOSPC)));
+    rig.device.set_room(None);
+    rig.run_all(&[grow, truncate("promised", 1)])?;
+    rig.ensure_copy_agrees()?;
+    rig.ensure_no_leaks()
+}
+
+/// Deletes everything while the host has no room at all, and fails unless it gets its blocks back.
+fn empty_on_full_host(rig: &mut Rig, host: Host) -> Verdict {
+    rig.device.set_room(Some(0));
+    rig.ensure_no_leaks()?;
+    // Without holes, only moving the root can free what lies below it.
+    let last = if host.lacks_fallocate { Op::Compact } else { Op::Tidy };
+    rig.run_all(&[last, Op::Tidy])?;
+    // The fixed journal, the tables of a group and the spares.
+    let fixed = if host.lacks_fallocate {
+        rig.volume().store().geometry().journal_blocks
+    } else {
+        Geometry::BACKED_JOURNAL_BLOCKS
+    };
+    let stored = rig.device.stored() as u64;
+    ensure!(stored <= fixed + 3 + 34 + 16 + 8, "an empty image takes {stored} blocks");
+    Ok(rig.close()?)
+}
+
+fn work_while_it_fills(seed: u64) -> Verdict<u64> {
+    let mut rng = Rng::with_seed(seed);
+    let (host, features) =
+        (HOSTS[seed as usize % 4], [Features::CURRENT, VERSION_1][rng.usize(..2)]);
+    let journal_blocks = [8, 48, 512][rng.usize(..3)];
+    let geometry = Geometry { total_blocks: [1000, 20_000][rng.usize(..2)], journal_blocks };
+    let mut rig = Rig::format_with(features, host, geometry, SETTINGS)?;
+    let profile = Profile { file_blocks: 40, write_blocks: 12, ..MIXED };
+    for step in 0..400 {
+        match rng.u8(..100) {
+            0..3 => rig.device.set_room([Some(0), Some(rng.usize(..60)), None][rng.usize(..3)]),
+            3 => rig.close().and_then(|()| rig.reopen())?,
+            4 => rig.reopen()?,
+            _ => {}
+        }
+        let op = profile.next_op(&mut rng, &rig.model);
+        let must_work = match &op {
+            Op::SetAttributes(_, change) => change.size == Some(0),
+            Op::Unlink(_) | Op::RemoveDir(_) | Op::DeleteSnapshot(_) => true,
+            other => matches!(other, Op::Sync | Op::Checkpoint | Op::Trim | Op::Tidy),
+        };
+        let mishap = rig.run(&op)?;
+        ensure!(mishap.is_none() || !must_work, "step {step}, {op:?}: {mishap:?}");
+    }
+    rig.device.set_room(Some(0));
+    if rng.bool() {
+        rig.close()?;
+    }
+    rig.ensure_copy_agrees()?;
+    rig.reopen()?;
+    empty_on_full_host(&mut rig, host).map(|()| rig.device.failures())
+}
+
+#[test]
+fn after_random_work_on_a_filling_host_everything_can_be_deleted() {
+    let seeds = 0..80 * scale("SATCHEL_FAULT_ROUNDS", 1).pow(2);
+    let trial = |seed| work_while_it_fills(seed).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
+    assert!(seeds.map(trial).sum::<u64>() > 1000);
+}
+
+/// The deletions that need the most new blocks: every other one of many inodes, and one of two
+/// files that share alternate blocks with a third.
+#[test]
+fn the_costliest_deletions_work_on_a_full_host() -> Verdict {
+    const FILES: usize = 6000;
+    const SHARED: u64 = 1600;
+    let geometry = Geometry { total_blocks: 1 << 20, journal_blocks: 64 };
+    let settings = Settings { cache_bytes: 8 << 20, ..SETTINGS };
+    for (host, features) in HOSTS.into_iter().zip([Features::CURRENT, VERSION_1].repeat(2)) {
+        let mut rig = Rig::format_with(features, host, geometry, settings)?;
+        let len = SHARED * BLOCK_BYTES;
+        rig.run_all(&[create("all"), write("all", 0, 1, SHARED as usize * BLOCK_SIZE)])?;
+        for (name, first) in [("even", 1), ("odd", 0)] {
+            rig.run_all(&[create(name), share("all", name, len)])?;
+            for at in (first..SHARED).step_by(2).map(|block| block * BLOCK_BYTES) {
+                rig.run_all(&[Op::Fallocate(name.into(), at, BLOCK_BYTES, Fallocate::PunchHole)])?;
+            }
+        }
+        // Behind the model's back, which is too slow for so many. They all go again.
+        let (volume, owner) = (rig.volume(), super::op::OWNER);
+        let new = NewInode::new(FileKind::File, 0o644, owner);
+        let name = |number: usize| number.to_string().into_bytes();
+        (0..FILES).try_for_each(|it| volume.create(volume.root(), &name(it), new).map(drop))?;
+        volume.create_snapshot(b"old")?;
+        volume.disk().tidy(|| true)?;
+        rig.device.set_room(Some(0));
+        rig.reopen()?;
+
+        let volume = rig.volume();
+        let used = volume.usage().used_blocks;
+        for first in [0, 1] {
+            (first..FILES).step_by(2).try_for_each(|it| volume.unlink(volume.root(), &name(it)))?;
+        }
+        volume.delete_snapshot(b"old")?;
+        assert!(volume.usage().used_blocks + 2 * FILES as u64 / 12 < used, "{host:?}");
+        rig.run_all(&[truncate("even", 0), Op::Unlink("odd".into())])?;
+        empty_on_full_host(&mut rig, host)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn changes_that_free_nothing_cannot_use_up_the_journal() -> Verdict {
+    for host in HOSTS {
+        let geometry = Geometry { total_blocks: 1 << 20, journal_blocks: 8192 };
+        let mut rig = Rig::format_with(VERSION_1, host, geometry, SETTINGS)?;
+        rig.run_all(&[create("a"), write("a", 0, 1, 50_000)])?;
+        rig.device.set_room(Some(0));
+        for mode in (0..6000).map(|count| Some(count % 0o777)) {
+            let change = crate::volume::AttrChange { permissions: mode, ..Default::default() };
+            rig.run_all(&[Op::SetAttributes("a".into(), change)])?;
+        }
+        assert!(rig.device.failures() > 0, "the journal never met the end of its storage");
+        empty_on_full_host(&mut rig, host)?;
+    }
+    Ok(())
+}
