@@ -17,5 +17,6 @@ fuzz-tools:
 fuzz-decoders: fuzz-tools
 	$(FUZZ_RUN) decoders -- $(FUZZ_LIMITS) -max_len=4096 -use_value_profile=1
 
+# Its input describes edits, so the values that the code compares are of no use, and slow to trace.
 fuzz-images: fuzz-tools
-	$(FUZZ_RUN) open_and_walk -- $(FUZZ_LIMITS) -max_len=121 -len_control=0
+	$(FUZZ_RUN) --no-trace-compares open_and_walk -- $(FUZZ_LIMITS) -max_len=121 -len_control=0

@@ -2,7 +2,7 @@
 //!
 //! That is fewer than the bitmaps on disk call free. A block is also *held* while it is leased,
 //! while its transaction is open, and after it is freed until a crash can no longer bring back its
-//! old use: one flush for data, one checkpoint for metadata.
+//! old use: one checkpoint for a block that records change, and one flush for other data.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -26,7 +26,7 @@ pub(super) struct FreeMap {
     /// Blocks that are free on disk but not here.
     pub held: u64,
     waiting_data: VecDeque<(JournalPos, Run)>,
-    waiting_metadata: VecDeque<(JournalPos, Run)>,
+    waiting_journalled: VecDeque<(JournalPos, Run)>,
     /// For each size class, no run of that size starts before this.
     pub hints: [BlockNo; SIZE_CLASSES],
     pub windows: Windows,
@@ -146,9 +146,9 @@ impl FreeMap {
     }
 
     /// Holds the runs that the transaction ending at `position` has freed.
-    pub fn defer(&mut self, position: JournalPos, data: &[Run], metadata: &[Run]) {
+    pub fn defer(&mut self, position: JournalPos, data: &[Run], journalled: &[Run]) {
         for (queue, runs) in
-            [(&mut self.waiting_data, data), (&mut self.waiting_metadata, metadata)]
+            [(&mut self.waiting_data, data), (&mut self.waiting_journalled, journalled)]
         {
             queue.extend(runs.iter().map(|run| (position, *run)));
             self.held += runs.iter().map(|run| run.len).sum::<u64>();
@@ -166,19 +166,19 @@ impl FreeMap {
             self.release(geometry, run);
         }
         while let Some(&(_, run)) =
-            self.waiting_metadata.front().filter(|(position, _)| *position <= checkpointed)
+            self.waiting_journalled.front().filter(|(position, _)| *position <= checkpointed)
         {
-            self.waiting_metadata.pop_front();
+            self.waiting_journalled.pop_front();
             self.release(geometry, run);
         }
     }
 
     pub fn has_waiting(&self) -> bool {
-        !self.waiting_data.is_empty() || self.has_waiting_metadata()
+        !self.waiting_data.is_empty() || self.has_waiting_journalled()
     }
 
-    pub fn has_waiting_metadata(&self) -> bool {
-        !self.waiting_metadata.is_empty()
+    pub fn has_waiting_journalled(&self) -> bool {
+        !self.waiting_journalled.is_empty()
     }
 
     pub fn has_untrimmed(&self) -> bool {
@@ -205,7 +205,7 @@ impl FreeMap {
         if self.loaded <= MOST_LOADED_GROUPS {
             return;
         }
-        let waiting = self.waiting_data.iter().chain(&self.waiting_metadata);
+        let waiting = self.waiting_data.iter().chain(&self.waiting_journalled);
         let runs = waiting.map(|(_, run)| run).chain(&self.journals);
         let held = runs.map(|run| run.start).chain(self.spares.iter().copied());
         let busy: FxHashSet<GroupNo> = held.map(|at| geometry.locate(at).0).collect();

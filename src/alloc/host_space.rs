@@ -95,12 +95,18 @@ impl Writer<'_> {
         let store = &self.disk.store;
         store.flush()?;
         store.ensure_ours()?;
-        self.free_map.release_ripe(store);
         self.close_windows();
         // With damaged tables there is no telling where the volume ends.
         let is_trusted = closing || store.access() == Access::Write;
         let used_end = tables::used_end(&store.view()).ok().filter(|_| is_trusted);
-        used_end.into_iter().for_each(|end| self.lower_spares(end));
+        if let Some(end) = used_end {
+            // Otherwise the spares could not move down to where metadata has just been freed.
+            if self.free_map.has_waiting_journalled() && self.free_map.spares.last() >= Some(&end) {
+                store.checkpoint()?;
+            }
+            self.free_map.release_ripe(store);
+            self.lower_spares(end);
+        }
         let end = match used_end {
             _ if store.opened().preallocated => Some(store.geometry().end()),
             end => end.map(|end| end.max(self.held_end())),
@@ -162,12 +168,13 @@ impl Disk {
         Ok(true)
     }
 
-    /// Gives up a large journal now. Once the mount has gone, a copy may be reading it.
+    /// Gives the host back all that it can. Once the mount has gone, a copy may be reading the journal.
     pub fn prepare_to_close(&self) -> Result<()> {
-        if self.store.ensure_writable().is_ok() && self.store.journal_is_sparse() {
-            self.writer().settle(false)?;
+        if self.store.ensure_writable().is_err() {
+            return Ok(());
         }
-        Ok(())
+        let mut writer = self.writer();
+        writer.settle(false).and_then(|()| writer.trim_all())
     }
 
     /// Leaves nothing undone: checkpoints, shortens the image and punches every freed block.

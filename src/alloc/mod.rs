@@ -134,7 +134,7 @@ impl Writer<'_> {
         }
         if host_is_full || lends {
             self.settle(false)?;
-        } else if self.free_map.has_waiting_metadata() {
+        } else if self.free_map.has_waiting_journalled() {
             store.checkpoint()?;
         }
         self.free_map.release_ripe(store);

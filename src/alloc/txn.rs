@@ -37,8 +37,11 @@ struct Accounts<'w> {
     spares: Vec<BlockNo>,
     /// Leased blocks that become used. If the transaction fails they stay with their lease.
     adopted: u64,
+    /// Blocks of data.
+    freed: u64,
     freed_data: Vec<Run>,
-    freed_metadata: Vec<Run>,
+    /// Metadata, and data that live records change.
+    freed_journalled: Vec<Run>,
 }
 
 impl Drop for Accounts<'_> {
@@ -68,12 +71,16 @@ impl Reader for Txn<'_> {
     fn features(&self) -> Features {
         self.store.features()
     }
+
+    fn logged_data(&self, run: Run) -> Vec<(BlockNo, Arc<Block>)> {
+        self.inner.logged_data(run)
+    }
 }
 
 impl<'w> Txn<'w> {
     pub(super) fn begin(store: &'w Store, free_map: &'w mut FreeMap) -> Result<Self> {
         let inner = store.begin()?;
-        let (taken, spares, freed_data, freed_metadata) = Default::default();
+        let (taken, spares, freed_data, freed_journalled) = Default::default();
         let (new_tables, opened_windows, new_metadata, unwritten) = Default::default();
         let blocks = Accounts {
             free_map,
@@ -81,8 +88,9 @@ impl<'w> Txn<'w> {
             taken,
             spares,
             adopted: 0,
+            freed: 0,
             freed_data,
-            freed_metadata,
+            freed_journalled,
         };
         Ok(Txn {
             store,
@@ -111,7 +119,7 @@ impl<'w> Txn<'w> {
         blocks.free_map.held -= blocks.adopted
             + blocks.spares.drain(..).count() as u64
             + blocks.taken.drain(..).map(|run| run.len).sum::<u64>();
-        blocks.free_map.defer(position, &blocks.freed_data, &blocks.freed_metadata);
+        blocks.free_map.defer(position, &blocks.freed_data, &blocks.freed_journalled);
         Ok(())
     }
 
@@ -153,7 +161,7 @@ impl<'w> Txn<'w> {
 
     /// Whether it has freed as many data blocks as it has adopted.
     pub fn only_replaces_data(&self) -> bool {
-        self.blocks.adopted <= self.blocks.freed_data.iter().map(|run| run.len).sum()
+        self.blocks.adopted <= self.blocks.freed
     }
 
     /// See [`Transaction::is_large`]. One that has used a spare is, as they are made up only in between.
@@ -197,7 +205,7 @@ impl<'w> Txn<'w> {
     pub fn free_block(&mut self, at: BlockNo) -> Result<()> {
         self.mark(Run::new(at, 1), false)?;
         self.inner.discard(at);
-        self.blocks.freed_metadata.push(Run::new(at, 1));
+        self.blocks.freed_journalled.push(Run::new(at, 1));
         Ok(())
     }
 
@@ -220,16 +228,29 @@ impl<'w> Txn<'w> {
     /// Frees data blocks that have no other owner.
     pub fn free_data(&mut self, run: Run) -> Result<()> {
         self.mark(run, false)?;
-        self.inner.note_freed(run);
-        self.blocks.freed_data.push(run);
+        self.blocks.freed += run.len;
+        match self.inner.note_freed(run) {
+            true => self.blocks.freed_journalled.push(run),
+            false => self.blocks.freed_data.push(run),
+        }
         Ok(())
     }
 
     /// Keeps the CRCs of used blocks whose data has just been written.
-    pub fn record_data(&mut self, start: BlockNo, mut checksums: &[U32]) -> Result<()> {
+    pub fn record_data(&mut self, start: BlockNo, checksums: &[U32]) -> Result<()> {
+        self.inner.note_written(start, checksums);
+        self.store_crcs(start, checksums)
+    }
+
+    /// Gives a used block that has host storage new contents, by way of the journal.
+    pub fn log_data(&mut self, at: BlockNo, contents: Arc<Block>, crc: U32) -> Result<()> {
+        self.inner.log_data(at, contents);
+        self.store_crcs(at, &[crc])
+    }
+
+    fn store_crcs(&mut self, start: BlockNo, mut checksums: &[U32]) -> Result<()> {
         let geometry = self.geometry();
         let group = geometry.locate(start).0;
-        self.inner.note_written(start, checksums);
         for (slot, piece) in
             geometry.split_by_checksum_block(Run::new(start, checksums.len() as u64))
         {

@@ -55,7 +55,7 @@ pub(super) fn with_volume<T>(
     access: Access,
     work: impl FnOnce(&Volume) -> Result<T>,
 ) -> Outcome<T> {
-    let opened = open_or_salvage(image, access, Image::open_as)?;
+    let opened = Image::open_as(image, access).about(image)?;
     let value = work(opened.volume()).about(image)?;
     opened.close().map(|()| value).about(image)
 }

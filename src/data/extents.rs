@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::sharing;
-use crate::alloc::Txn;
+use crate::alloc::{Placement, Txn};
 use crate::error::{Flaw, Result};
 use crate::format::{Extent, Features, FileBlock, Inode, InodeTree, Salt};
 use crate::store::Reader;
@@ -84,6 +84,20 @@ pub(crate) fn first_in(
     scan(reader, file, from, to, ControlFlow::Break)
 }
 
+/// Where new blocks for `file` from `first` on should go.
+pub(crate) fn placement(reader: &impl Reader, file: &Inode, first: FileBlock) -> Result<Placement> {
+    let before = first
+        .0
+        .checked_sub(1)
+        .map(|block| floor(reader, file, FileBlock(block)))
+        .transpose()?
+        .flatten();
+    let goal = before
+        .filter(|before| before.end() >= first)
+        .map(|before| before.run.start + (first - before.first));
+    Ok(Placement { file: file.number, first, goal, grown_to: file.blocks })
+}
+
 /// Fills a hole, joining the neighbours where it can. The caller has counted the blocks as used.
 pub(crate) fn insert(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
     let geometry = txn.geometry();
@@ -146,14 +160,14 @@ pub(crate) fn fresh_salt(reader: &impl Reader, file: &Inode, new: Extent) -> Sal
     }
 }
 
-/// Makes a file point to data that was staged for it, in new blocks or in its own unwritten ones.
+/// Makes a file point to data that was staged for it, in new blocks or in those that it had.
 pub(crate) fn adopt(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
     let new = Extent { salt: fresh_salt(txn, file, new), ..new };
     txn.salt_data(new.run, new.salt)?;
-    let is_same_place = |old: &Extent| {
-        old.unwritten && old.clip(new.first, new.end()).is_some_and(|part| part.run == new.run)
-    };
+    let is_same_place =
+        |old: &Extent| old.clip(new.first, new.end()).is_some_and(|part| part.run == new.run);
     match first_in(txn, file, new.first, new.end())? {
+        Some(old) if old.clip(new.first, new.end()) == Some(new) => return Ok(()),
         Some(old) if is_same_place(&old) => cut(txn, file, old, new)?,
         Some(_) => drop(remove(txn, file, new.first, new.end(), Pace::AtOnce)?),
         None => {}

@@ -1,17 +1,23 @@
 //! Reading file data, and verifying it.
 
+use std::sync::Arc;
+
+use zerocopy::IntoBytes;
+
 use super::extents;
 use crate::alloc::tables;
 use crate::error::Result;
-use crate::format::{BLOCK_SIZE, Extent, FileBlock, INLINE_BYTES, Inode};
+use crate::format::{BLOCK_SIZE, Block, Extent, FileBlock, INLINE_BYTES, Inode};
 use crate::store::{Reader, Store};
 
 /// What to read for some blocks of a file. It stays right for as long as they do not change.
 pub(crate) struct ReadPlan {
     first: FileBlock,
     inline: Option<[u8; INLINE_BYTES]>,
-    written: Vec<Extent>,
+    /// What is to be read from the image, and the CRCs of its blocks.
+    stored: Vec<Extent>,
     crcs: Vec<u32>,
+    logged: Vec<(FileBlock, Arc<Block>)>,
 }
 
 impl ReadPlan {
@@ -34,9 +40,19 @@ impl ReadPlan {
         first: FileBlock,
         written: Vec<Extent>,
     ) -> Result<Self> {
-        let mut crcs = Vec::new();
-        written.iter().try_for_each(|extent| tables::read_crcs(reader, *extent, &mut crcs))?;
-        Ok(ReadPlan { first, inline: None, written, crcs })
+        let (mut stored, mut crcs, mut logged) = (Vec::new(), Vec::new(), Vec::new());
+        for extent in written {
+            let mut from = extent.first;
+            for (at, contents) in reader.logged_data(extent.run) {
+                let block = extent.first + (at - extent.run.start);
+                stored.extend(extent.clip(from, block));
+                logged.push((block, contents));
+                from = block + 1;
+            }
+            stored.extend(extent.clip(from, extent.end()));
+        }
+        stored.iter().try_for_each(|extent| tables::read_crcs(reader, *extent, &mut crcs))?;
+        Ok(ReadPlan { first, inline: None, stored, crcs, logged })
     }
 
     /// Fills `blocks`, which is as long as the range that was planned.
@@ -47,7 +63,7 @@ impl ReadPlan {
             filled = INLINE_BYTES;
         }
         // Extents that differ only in their salts take one read.
-        for row in self.written.chunk_by(|a, b| a.end() == b.first && a.run.end() == b.run.start) {
+        for row in self.stored.chunk_by(|a, b| a.end() == b.first && a.run.end() == b.run.start) {
             let start = (row[0].first - self.first) as usize * BLOCK_SIZE;
             blocks[filled..start].fill(0);
             filled = (row[row.len() - 1].end() - self.first) as usize * BLOCK_SIZE;
@@ -57,6 +73,10 @@ impl ReadPlan {
             }
         }
         blocks[filled..].fill(0);
+        for (block, contents) in self.logged {
+            let start = (block - self.first) as usize * BLOCK_SIZE;
+            blocks[start..][..BLOCK_SIZE].copy_from_slice(contents.as_bytes());
+        }
         Ok(())
     }
 }

@@ -43,7 +43,7 @@ pub(crate) struct RecordHeader {
 #[repr(C)]
 struct ChangeHead {
     tag: u8,
-    /// Bytes of spans for a metadata block, else blocks.
+    /// Bytes of spans for a change to one block, else blocks.
     count: U32,
     block: U64,
 }
@@ -184,7 +184,7 @@ impl RecordHeader {
 }
 
 pub(crate) enum Change<'a> {
-    /// Bytes of a metadata block. A fresh one starts from zeros.
+    /// Bytes of a block. A fresh one starts from zeros.
     Block { at: BlockNo, fresh: bool, spans: &'a [u8] },
     /// Data blocks that were written before this record, with their checksums.
     Written { start: BlockNo, checksums: &'a [U32] },

@@ -29,6 +29,8 @@ bitflags::bitflags! {
         const STAMPS = 2;
         /// The journal can lie among the usable blocks.
         const MOVABLE_JOURNAL = 4;
+        /// Records can change blocks of file data.
+        const LOGGED_DATA = 8;
     }
 }
 

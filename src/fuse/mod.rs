@@ -21,7 +21,8 @@
 //! | `satchel-pages` | Has the kernel write dirty pages. It alone uses the mount, and lacks the connection (`dirty_pages`) |
 //! | `satchel-watcher` | Starts and ends following |
 //! | `satchel-serving` | Waits for signals (`daemon`) |
-//! | `satchel-upkeep` | The volume's timed flushes, checkpoints and trimming |
+//! | `satchel-upkeep` | The volume's checkpoints and trimming |
+//! | `satchel-commit` | Its timed flushes |
 
 mod affinity;
 mod attach;

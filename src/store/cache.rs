@@ -1,11 +1,11 @@
 //! The block cache. Cached blocks never change: a commit replaces them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use crate::format::{Block, BlockNo};
+use crate::format::{Block, BlockNo, JournalPos, Run};
 
 pub(super) struct Cache {
     capacity: usize,
@@ -14,6 +14,8 @@ pub(super) struct Cache {
     /// On their way home in the running checkpoint. A dirty version takes precedence.
     writing: FxHashMap<BlockNo, Arc<Block>>,
     clean: FxHashMap<BlockNo, Clean>,
+    /// Blocks of file data that live records change, each with the end of the last such record.
+    logged: BTreeMap<BlockNo, (Arc<Block>, JournalPos)>,
     /// The order of eviction, with a second chance for blocks in use. May name blocks that have left.
     clock: VecDeque<BlockNo>,
     hits: u64,
@@ -27,8 +29,8 @@ struct Clean {
 
 impl Cache {
     pub fn new(capacity: usize) -> Self {
-        let (dirty, writing, clean, clock) = Default::default();
-        Cache { capacity, dirty, writing, clean, clock, hits: 0, misses: 0 }
+        let (dirty, writing, clean, logged, clock) = Default::default();
+        Cache { capacity, dirty, writing, clean, logged, clock, hits: 0, misses: 0 }
     }
 
     pub fn get(&mut self, at: BlockNo) -> Option<Arc<Block>> {
@@ -58,10 +60,26 @@ impl Cache {
         }
     }
 
+    pub fn logged_within(&self, run: Run) -> impl Iterator<Item = (BlockNo, Arc<Block>)> {
+        self.logged.range(run.start..run.end()).map(|(at, (block, _))| (*at, block.clone()))
+    }
+
+    pub fn insert_logged(&mut self, at: BlockNo, block: Arc<Block>, position: JournalPos) {
+        if self.logged.insert(at, (block, position)).is_none() {
+            self.evict();
+        }
+    }
+
+    /// Call this once the records up to `tail` have been given up.
+    pub fn retire_logged(&mut self, tail: JournalPos) {
+        self.logged.retain(|_, (_, position)| *position > tail);
+    }
+
     pub fn remove(&mut self, at: BlockNo) {
         self.dirty.remove(&at);
         self.writing.remove(&at);
         self.clean.remove(&at);
+        self.logged.remove(&at);
     }
 
     fn evict(&mut self) {
@@ -77,11 +95,11 @@ impl Cache {
     }
 
     fn pinned(&self) -> usize {
-        self.dirty.len() + self.writing.len()
+        self.dirty.len() + self.writing.len() + self.logged.len()
     }
 
     pub fn is_half_dirty(&self) -> bool {
-        self.dirty.len() * 2 > self.capacity
+        (self.dirty.len() + self.logged.len()) * 2 > self.capacity
     }
 
     pub fn is_overfull(&self) -> bool {
@@ -92,7 +110,8 @@ impl Cache {
     pub fn begin_checkpoint(&mut self) -> Vec<(BlockNo, Arc<Block>)> {
         // Some are left only if the last checkpoint ended in a panic.
         self.writing.extend(self.dirty.drain());
-        self.writing.iter().map(|(at, block)| (*at, block.clone())).collect()
+        let logged = self.logged.iter().map(|(at, (block, _))| (at, block));
+        self.writing.iter().chain(logged).map(|(at, block)| (*at, block.clone())).collect()
     }
 
     pub fn end_checkpoint(&mut self, succeeded: bool) {

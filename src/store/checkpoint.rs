@@ -198,6 +198,7 @@ impl Store {
         }
         self.ring_is_frozen.store(self.is_detached(), SeqCst);
         self.progress.checkpointed.store(next.tail.0, SeqCst);
+        self.cache.lock().retire_logged(next.tail);
         *current = next;
         let written = write(second);
         if !self.is_draft() {

@@ -68,10 +68,13 @@ impl Store {
         blocks: &mut [u8],
     ) -> io::Result<Vec<BlockNo>> {
         self.counters.bytes_read.add(blocks.len() as u64);
-        let unreadable = read_blocks(&*self.device, start, blocks)?;
+        let mut unreadable = read_blocks(&*self.device, start, blocks)?;
         if let Some(replayed) = &self.replayed {
-            let all = (start.0..).map(BlockNo).zip(blocks.chunks_mut(BLOCK_SIZE));
-            all.for_each(|(at, block)| replayed.apply(at, block));
+            for (at, block) in (start.0..).map(BlockNo).zip(blocks.chunks_mut(BLOCK_SIZE)) {
+                if replayed.apply(at, block) {
+                    unreadable.retain(|bad| *bad != at);
+                }
+            }
         }
         Ok(unreadable)
     }

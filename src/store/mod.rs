@@ -33,7 +33,8 @@ pub(crate) use self::transaction::{CommitError, Transaction};
 use crate::device::{Barrier, Device};
 use crate::error::{Error, Flaw, Result};
 use crate::format::{
-    Block, BlockNo, Features, Geometry, Identity, JournalPos, Seal, Stamp, Superblock, VolumeHeader,
+    Block, BlockNo, Features, Geometry, Identity, JournalPos, Run, Seal, Stamp, Superblock,
+    VolumeHeader,
 };
 
 pub(crate) const PREMATURE: Flaw =
@@ -46,6 +47,8 @@ pub(crate) trait Reader {
     fn header(&self) -> &VolumeHeader;
     fn geometry(&self) -> Geometry;
     fn features(&self) -> Features;
+    /// The blocks of file data in `run` that are newer than their homes, in order.
+    fn logged_data(&self, run: Run) -> Vec<(BlockNo, Arc<Block>)>;
 }
 
 pub(crate) struct Store {
@@ -119,6 +122,10 @@ impl Reader for View<'_> {
 
     fn features(&self) -> Features {
         self.store.features()
+    }
+
+    fn logged_data(&self, run: Run) -> Vec<(BlockNo, Arc<Block>)> {
+        self.store.cache.lock().logged_within(run).collect()
     }
 }
 

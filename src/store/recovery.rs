@@ -69,6 +69,9 @@ impl Replayed {
                 };
                 match change {
                     Change::Block { at, fresh, spans } => {
+                        if fresh {
+                            data.wrong.remove(&at);
+                        }
                         let spans_end = record.end - body.len();
                         replayed.patches.push(Patch {
                             block: at,
@@ -108,11 +111,14 @@ impl Replayed {
     }
 
     /// Brings a block up to date from any mixture of the versions that it has had since the tail.
-    pub fn apply(&self, at: BlockNo, block: &mut [u8]) {
+    /// Returns whether nothing of those is left.
+    pub fn apply(&self, at: BlockNo, block: &mut [u8]) -> bool {
+        let mut is_rebuilt = false;
         let first = self.patches.partition_point(|patch| patch.block < at);
         for patch in self.patches[first..].iter().take_while(|patch| patch.block == at) {
             if patch.fresh {
                 block.fill(0);
+                is_rebuilt = true;
             }
             let spans = &self.bytes[patch.spans.start as usize..patch.spans.end as usize];
             // Spans were validated when they were loaded.
@@ -120,6 +126,7 @@ impl Replayed {
                 block[offset..][..bytes.len()].copy_from_slice(bytes)
             });
         }
+        is_rebuilt
     }
 
     /// The blocks that the journal changes, in order.

@@ -26,6 +26,7 @@ pub(crate) struct Transaction<'s> {
     header: VolumeHeader,
     changed: FxHashMap<BlockNo, Changed>,
     discarded: Vec<BlockNo>,
+    logged: Vec<(BlockNo, Arc<Block>)>,
     record: RecordBuilder,
     data_blocks: u64,
 }
@@ -54,13 +55,14 @@ impl Store {
         let journal = self.journal.lock();
         self.ensure_ours()?;
         let header = self.header.read().clone();
-        let (changed, discarded) = Default::default();
+        let (changed, discarded, logged) = Default::default();
         Ok(Transaction {
             store: self,
             journal,
             header,
             changed,
             discarded,
+            logged,
             record: RecordBuilder::new(),
             data_blocks: 0,
         })
@@ -85,6 +87,11 @@ impl Reader for Transaction<'_> {
 
     fn features(&self) -> Features {
         self.store.features()
+    }
+
+    /// As they were before this transaction.
+    fn logged_data(&self, run: Run) -> Vec<(BlockNo, Arc<Block>)> {
+        self.store.cache.lock().logged_within(run).collect()
     }
 }
 
@@ -127,9 +134,23 @@ impl Transaction<'_> {
         self.data_blocks += checksums.len() as u64;
     }
 
-    /// Tells replay that it need not verify these data blocks if it gets this far.
-    pub fn note_freed(&mut self, run: Run) {
+    /// Gives a block of file data new contents, which reach its home at a checkpoint.
+    ///
+    /// The first record to do so has all of it. Replay then needs nothing of the home, which may
+    /// hold neither this nor what an earlier record says was written there.
+    pub fn log_data(&mut self, at: BlockNo, contents: Arc<Block>) {
+        let before = self.logged_data(Run::new(at, 1)).pop();
+        self.record.block(at, before.as_ref().map(|(_, block)| &**block), &contents);
+        self.logged.push((at, contents));
+    }
+
+    /// Tells replay that it need not verify these data blocks if it gets this far. Returns whether
+    /// live records change any of them, which must then not be reused before a checkpoint.
+    pub fn note_freed(&mut self, run: Run) -> bool {
         self.record.freed(run);
+        let logged = self.logged_data(run);
+        self.discarded.extend(logged.iter().map(|(at, _)| *at));
+        !logged.is_empty()
     }
 
     /// Whether work that proceeds in steps should commit now, to stay well within the journal.
@@ -194,6 +215,9 @@ impl Transaction<'_> {
         let mut header = store.header.write();
         let mut cache = store.cache.lock();
         *header = self.header;
+        for (at, block) in self.logged {
+            cache.insert_logged(at, block, self.journal.head);
+        }
         for at in self.discarded {
             cache.remove(at);
         }

@@ -132,6 +132,45 @@ fn freed_space_is_used_again_before_the_image_grows() -> Verdict {
 }
 
 #[test]
+fn small_appends_write_at_most_three_times_their_size() -> Verdict {
+    let (_, volume) = volume_of(TEBIBYTE_BLOCKS)?;
+    let (file, data) = (create(&volume, 0)?, super::noise(1, 4 << 20));
+    for (offset, piece) in (0..).step_by(512).zip(data.chunks(512)) {
+        volume.write(file, offset, piece, Stamping::TIMES)?;
+    }
+    volume.close()?;
+    let written = volume.store().counters.bytes_written.get();
+    assert!(written <= 3 * data.len() as u64, "{written}");
+    assert!(volume.read(file, 0, data.len(), &mut Vec::new())?.1 == data);
+    Ok(())
+}
+
+#[test]
+fn overwriting_pages_moves_nothing_unless_they_are_shared() -> Verdict {
+    let (device, volume) = volume_of(TEBIBYTE_BLOCKS)?;
+    let (file, mut rng) = (create(&volume, 0)?, Rng::with_seed(0));
+    volume.write(file, 0, &super::noise(1, 4 << 20), Stamping::TIMES)?;
+    let mut overwrite_and_map = |count| -> Verdict<_> {
+        for _ in 0..count {
+            volume.write(
+                file,
+                rng.u64(..512) * 8192,
+                &super::noise(rng.u64(..), 8192),
+                Stamping::TIMES,
+            )?;
+        }
+        let inode = volume.inode(file)?;
+        Ok(extents::within(&volume.view(), &inode, FileBlock(0), FileBlock::END, usize::MAX)?)
+    };
+    let before = overwrite_and_map(0)?;
+    assert_eq!(overwrite_and_map(2000)?, before);
+    volume.create_snapshot(b"old")?;
+    assert_ne!(overwrite_and_map(1)?, before);
+    volume.close()?;
+    ensure_clean(device)
+}
+
+#[test]
 fn opening_takes_a_handful_of_reads_at_any_size() -> Verdict {
     for (is_closed, most) in [(true, 4), (false, 12)] {
         let (device, volume) = volume_of(TEBIBYTE_BLOCKS)?;

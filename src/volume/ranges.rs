@@ -8,7 +8,7 @@ use std::ops::{ControlFlow, Range};
 use nix::errno::Errno;
 
 use super::attributes::ensure_unprotected;
-use super::write::{checked_end, load_with, placement};
+use super::write::{checked_end, load_with};
 use super::{Stamping, Volume, inodes};
 use crate::alloc::{self, Need, Reserve, Txn};
 use crate::data::{Pace, Staged, extents};
@@ -52,7 +52,7 @@ impl Remaining {
             left.to_allocate.start = match extents::first_in(txn, file, start, end)? {
                 Some(present) if present.first <= start => present.end(),
                 next => {
-                    let mut place = placement(txn, file, start)?;
+                    let mut place = extents::placement(txn, file, start)?;
                     place.grown_to = 0;
                     let run =
                         txn.allocate_unwritten(place, next.map_or(end, |next| next.first) - start)?;

@@ -1,4 +1,4 @@
-//! Writing file data. It is never overwritten in place, so a crash leaves the old or the new.
+//! Writing file data. A crash leaves the old or the new.
 //!
 //! In a file's last block and in an inline file, the bytes past the end are always zero.
 
@@ -9,14 +9,13 @@ use nix::errno::Errno;
 use super::attributes::ensure_changeable;
 use super::read::ensure_file;
 use super::{Volume, inodes};
-use crate::alloc::{Need, Placement, Reserve, Txn};
+use crate::alloc::{Need, Reserve, Txn};
 use crate::data::{ReadPlan, Staged, extents};
 use crate::error::Result;
 use crate::format::{
     BLOCK_BYTES, BLOCK_SIZE, Extent, FileBlock, INLINE_BYTES, Inode, InodeFlags, InodeNo,
     MAX_FILE_SIZE, Timestamp,
 };
-use crate::store::Reader;
 
 /// What a change to a file's data does to its attributes.
 #[derive(Clone, Copy, Debug)]
@@ -56,19 +55,6 @@ pub(super) fn within_journal<T>(mut len: u64, mut step: impl FnMut(u64) -> Resul
             outcome => return outcome,
         }
     }
-}
-
-pub(super) fn placement(reader: &impl Reader, file: &Inode, first: FileBlock) -> Result<Placement> {
-    let before = first
-        .0
-        .checked_sub(1)
-        .map(|block| extents::floor(reader, file, FileBlock(block)))
-        .transpose()?
-        .flatten();
-    let goal = before
-        .filter(|before| before.end() >= first)
-        .map(|before| before.run.start + (first - before.first));
-    Ok(Placement { file: file.number, first, goal, grown_to: file.blocks })
 }
 
 /// Loads a file within a transaction and makes it point to the data that was staged for it.
@@ -181,18 +167,28 @@ impl Volume {
                 return Err(Errno::EPERM.into());
             }
         }
+        self.disk.with_logging(|staged| self.write_to(staged, &file, offset, data, stamping))
+    }
+
+    fn write_to(
+        &self,
+        mut staged: Staged<'_>,
+        file: &Inode,
+        offset: u64,
+        data: &[u8],
+        stamping: Stamping,
+    ) -> Result<()> {
         let end = offset + data.len() as u64;
         let stays_inline = end <= INLINE_BYTES as u64
             && (file.is_inline()
                 || file.size == 0
-                    && extents::first_in(&self.view(), &file, FileBlock(0), FileBlock::END)?
+                    && extents::first_in(&self.view(), file, FileBlock(0), FileBlock::END)?
                         .is_none());
-        let mut staged = self.disk.stage();
         if !stays_inline {
             if offset >= BLOCK_BYTES {
-                self.stage_inline_data(&mut staged, &file)?;
+                self.stage_inline_data(&mut staged, file)?;
             }
-            self.stage_bytes(&mut staged, &file, offset, data)?;
+            self.stage_bytes(&mut staged, file, offset, data)?;
         }
         let now = self.now();
         staged.commit(|txn, staged| {
@@ -222,7 +218,7 @@ impl Volume {
         let end = offset + data.len() as u64;
         let (first, end_block) = (FileBlock::containing(offset), FileBlock::at_or_after(end));
         if first.offset() == offset && end_block.offset() == end {
-            return self.stage_blocks(staged, file, first, data);
+            return staged.overlay(file, first, data);
         }
         let mut blocks = vec![0; (end_block - first) as usize * BLOCK_SIZE];
         let keeps_head = first.offset() < offset && first.offset() < file.size;
@@ -234,38 +230,7 @@ impl Volume {
             self.read_block(file, last, &mut blocks[(last - first) as usize * BLOCK_SIZE..])?;
         }
         blocks[(offset - first.offset()) as usize..][..data.len()].copy_from_slice(data);
-        self.stage_blocks(staged, file, first, &blocks)
-    }
-
-    /// Unwritten space is filled where it is, so that writing to it needs no room.
-    fn stage_blocks(
-        &self,
-        staged: &mut Staged<'_>,
-        file: &Inode,
-        first: FileBlock,
-        blocks: &[u8],
-    ) -> Result<()> {
-        let end = first + (blocks.len() / BLOCK_SIZE) as u64;
-        let (present, mut place) = {
-            let view = self.view();
-            (extents::within(&view, file, first, end, usize::MAX)?, placement(&view, file, first)?)
-        };
-        if present.last().is_some_and(|extent| extent.end() == end) {
-            place.grown_to = 0;
-        }
-        let part = |from: FileBlock, to: FileBlock| {
-            &blocks[(from - first) as usize * BLOCK_SIZE..(to - first) as usize * BLOCK_SIZE]
-        };
-        for unwritten in present.iter().filter(|extent| extent.unwritten) {
-            staged.write(place, part(place.first, unwritten.first))?;
-            staged.write_to(
-                unwritten.first,
-                unwritten.run,
-                part(unwritten.first, unwritten.end()),
-            )?;
-            (place.first, place.goal) = (unwritten.end(), Some(unwritten.run.end()));
-        }
-        staged.write(place, part(place.first, end))
+        staged.overlay(file, first, &blocks)
     }
 
     fn read_block(&self, file: &Inode, block: FileBlock, into: &mut [u8]) -> Result<()> {

@@ -54,12 +54,12 @@ fn an_image_of_a_newer_format() {
     let s = Sandbox::formatted("--size 16M");
     let mut image = fs::read(s.path("img")).unwrap();
     for superblock in image.chunks_mut(4096).take(2) {
-        superblock[8] = 2;
+        superblock[8] = 3;
         let sum = crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Iscsi, &superblock[..508]);
         superblock[508..512].copy_from_slice(&(sum as u32).to_le_bytes());
     }
     fs::write(s.path("img"), image).unwrap();
-    assert_image_is_refused(&s, &["version 2", "use a newer satchel"]);
+    assert_image_is_refused(&s, &["version 3", "use a newer satchel"]);
 }
 
 #[test]

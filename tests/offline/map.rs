@@ -19,7 +19,9 @@ fn every_block_has_one_use_and_extents_lead_to_the_data() {
         assert_eq!(run["start"], end);
         end += run["blocks"].as_u64().unwrap();
     }
-    assert_eq!(end * 4096, scratch.path("a.img").metadata().unwrap().len());
+    // After the last used block come only the few that are kept for deleting.
+    let spares = scratch.path("a.img").metadata().unwrap().len() / 4096 - end;
+    assert!(spares <= 20, "{spares}");
     let totals = map["blocks"].as_object().unwrap();
     assert_eq!(totals.values().map(|blocks| blocks.as_u64().unwrap()).sum::<u64>(), 1 << 28);
     assert!(totals.iter().all(|(name, blocks)| (blocks == 0) == (name == "shared")), "{totals:?}");

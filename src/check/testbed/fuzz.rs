@@ -11,6 +11,7 @@ use crate::format::record::{Change, RecordHeader, for_each_span};
 use crate::format::{
     BLOCK_SIZE, Block, BlockKind, BlockNo, Entry, Extent, Geometry, GroupNo, INODES_PER_BLOCK,
     InodeNo, InodeTree, JournalPos, SUPERBLOCK_BYTES, Seal, SharedRun, Superblock, XattrHead,
+    checksum,
 };
 use crate::volume::inodes::decode_free_range;
 
@@ -178,7 +179,9 @@ pub fn open_and_walk(input: &[u8]) {
         tamper::forge_journal(&image, |records| edits.for_each(|edit| edit.apply(records)));
         image
     } else {
-        let base = if choice == u8::MAX { &*LARGE } else { &*SMALL };
+        // The large one takes long and reaches much code, so a fuzzer would soon try nothing else.
+        let base =
+            if choice == u8::MAX && checksum(input).is_multiple_of(16) { &*LARGE } else { &*SMALL };
         let image = base.image.clone();
         for edit in edits {
             let at = base.targets[edit.target % base.targets.len()];

@@ -28,9 +28,6 @@ use self::cores::{Cores, Process};
 use crate::error::Result;
 use crate::sys;
 
-/// A follower that shares the caller's core finds the next request waiting. If it had to wait
-/// longer than this, the caller may have moved.
-const WAITED: Duration = Duration::from_micros(8);
 /// So many requests in a row make a caller the one to follow,
 const STREAK_TO_FOLLOW: u32 = 2;
 /// and so many show that nobody else is using the mount.
@@ -87,8 +84,10 @@ struct State {
 struct Worker {
     affinity: Arc<Affinity>,
     is_follower: bool,
-    /// When the follower last began or ended a request.
+    /// When the follower began its request.
     since: Instant,
+    /// On the caller's core it finds the next request there already. If not, the caller may have moved.
+    has_waited: bool,
     caller: Option<Process>,
 }
 
@@ -151,16 +150,17 @@ impl Affinity {
                     affinity: self.clone(),
                     is_follower: false,
                     since: Instant::now(),
+                    has_waited: true,
                     caller: None,
                 }
             });
             if worker.is_follower {
-                let now = Instant::now();
-                let has_waited = now - std::mem::replace(&mut worker.since, now) > WAITED;
+                worker.since = Instant::now();
                 if let Some(pid) = to_follow
                     && self.following.load(Relaxed)
-                    && (has_waited || self.follower_core.load(Relaxed) == NO_CORE)
+                    && (worker.has_waited || self.follower_core.load(Relaxed) == NO_CORE)
                 {
+                    worker.has_waited = false;
                     self.join_caller(cores, worker, pid);
                 }
             }
@@ -224,9 +224,13 @@ impl Affinity {
                     self.workers_bell.wait(&mut state);
                 }
             }
-            if worker.is_follower && may_park {
-                let began = std::mem::replace(&mut worker.since, Instant::now());
-                self.await_request(worker.since - began);
+            let has_next = || {
+                sys::has_request(self.connection.as_fd(), Duration::ZERO)
+                    && self.following.load(SeqCst)
+            };
+            if worker.is_follower && may_park && !has_next() {
+                worker.has_waited = true;
+                self.await_request(worker.since.elapsed());
             }
         });
     }
