@@ -3,6 +3,7 @@
 # For example: make bench BENCH='workloads --rounds 5'
 BENCH ?= all
 
-bench: build ## Measure satchel beside fuse2fs, ntfs-3g and kernel ext4 (as root, on a quiet machine)
-	@contrib/need python3:python3 fuse2fs:fuse2fs ntfs-3g:ntfs-3g fio:fio sqlite3:sqlite3 git:git /usr/bin/time:time mke2fs:e2fsprogs
+bench: build ## Measure satchel beside fuse2fs, ntfs-3g, squashfuse and kernel ext4 (as root, on a quiet machine)
+	@contrib/need python3:python3 fuse2fs:fuse2fs ntfs-3g:ntfs-3g fio:fio sqlite3:sqlite3 git:git /usr/bin/time:time mke2fs:e2fsprogs \
+		squashfuse:squashfuse mksquashfs:squashfs-tools
 	python3 -B contrib/bench $(BENCH)

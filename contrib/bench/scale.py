@@ -129,6 +129,20 @@ def streams(work, _):
         row(f"Extents of a 2 GiB file, {'alone' if writers == 1 else 'beside three others'}", most)
 
 
+def small_writes(work, inputs):
+    with System("satchel", work, size="1T") as system:
+        system.shell(f"dd if={inputs}/noise of=log bs=512 count=65536 && sync log")
+        time.sleep(5)
+        row("Bytes written to the image for each byte of 512-byte appends", f"{system.info()['live']['bytes_written'] / (32 << 20):.2f}")
+        system.shell(f"rm log && head -c 256M {inputs}/noise > pages")
+        system.shell("fio --name=age --filename=pages --rw=randwrite --bs=8k --size=256m --io_size=512m --norandommap")
+        run([SATCHEL, "umount", system.dir])
+        system.daemon.wait()
+        system.daemon = None
+        stored = system.image.stat().st_blocks * 512 / (1 << 20)
+        row("A 256 MiB file after 512 MiB of random 8 KiB writes", f"{stored:.0f} MiB of the host, in {extents_of(system, 'pages')} extents")
+
+
 def stat_beside_fsync(work, _):
     writer = "import os\nf = os.open('log', os.O_WRONLY | os.O_CREAT)\nwhile True: os.write(f, bytes(4096)); os.fsync(f)"
     with System("satchel", work) as system:
@@ -197,4 +211,4 @@ def clone(work, _):
     row("The same against `snapshot create`", f"{ratio(copied, snapshot, 'ms', 1e3)}; peak memory {system.cost.peak_mib:.0f} MiB")
 
 
-ALL = [volume_size, crash, large_directory, many_extents, million_files, streams, stat_beside_fsync, idle, pack, shared_copy, clone]
+ALL = [volume_size, crash, large_directory, many_extents, million_files, streams, small_writes, stat_beside_fsync, idle, pack, shared_copy, clone]

@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+import stat
 import subprocess
 import time
 from dataclasses import dataclass
@@ -9,12 +11,37 @@ from pathlib import Path
 
 SATCHEL = os.environ.get("SATCHEL") or str(Path(__file__).resolve().parents[2] / "target/release/satchel")
 PATIENCE = 1200
+NOBODY = 65534
 
 
-def run(command, cwd=None):
+def processor():
+    names = [line.split(":")[1].strip() for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name")]
+    return f"{len(os.sched_getaffinity(0))} cores of {names[0] if names else os.uname().machine}, Linux {os.uname().release}"
+
+
+def admit_plain_users(work, inputs):
+    """Call this in a private mount namespace: it covers /dev/fuse with a node that anyone may open."""
+    devices = Path(work, "dev")
+    devices.mkdir()
+    run(["mount", "-t", "tmpfs", "devices", devices])
+    os.mknod(devices / "fuse", stat.S_IFCHR, os.stat("/dev/fuse").st_rdev)
+    os.chmod(devices / "fuse", 0o666)
+    run(["mount", "--bind", devices / "fuse", "/dev/fuse"])
+    run(["umount", devices])
+    shutil.copy(SATCHEL, Path(work, "satchel-command"))
+    os.chmod(work, 0o1777)
+    os.chmod(inputs, 0o755)
+
+
+def as_user(user):
+    """Keyword arguments for a subprocess."""
+    return {} if user is None else {"user": user, "group": user, "extra_groups": [], "env": {"PATH": os.environ["PATH"], "HOME": "/"}}
+
+
+def run(command, cwd=None, user=None):
     """Runs a list of words or a line of shell, and returns its output."""
     words = ["sh", "-c", command] if isinstance(command, str) else [str(word) for word in command]
-    done = subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=PATIENCE)
+    done = subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=PATIENCE, **as_user(user))
     if done.returncode:
         raise RuntimeError(f"{command}: {done.stderr.strip() or done.stdout.strip()}")
     return done.stdout
@@ -48,9 +75,11 @@ def cpu_seconds(process):
 class System:
     """An image and its mount point. As a context, it is formatted and mounted."""
 
-    def __init__(self, name, work, size="4G", options="", prefix=(), mkfs_options=()):
+    def __init__(self, name, work, size="4G", options="", mkfs_options=(), user=None, source=None):
+        """With `source`, the image is made of that directory."""
         self.name, self.size, self.options = name, size, options
-        self.prefix, self.mkfs_options = list(prefix), list(mkfs_options)
+        self.mkfs_options, self.user, self.source = list(mkfs_options), user, source
+        self.satchel = SATCHEL if user is None else Path(work, "satchel-command")
         self.image, self.dir = Path(work, f"{name}.img"), Path(work, name)
         self.daemon, self.cost = None, Cost()
 
@@ -63,30 +92,38 @@ class System:
         if self.daemon:
             self.unmount(lazily=failure is not None)
         self.image.unlink()
+        self.dir.rmdir()
 
     def format(self):
-        self.dir.mkdir(exist_ok=True)
+        run(["mkdir", self.dir], user=self.user)
         if self.name == "satchel":
-            run([SATCHEL, "mkfs", self.image, "--size", self.size])
+            making = ["pack", self.source] if self.source else ["mkfs"]
+            run([self.satchel, *making, self.image, "--size", self.size], user=self.user)
+        elif self.name.startswith("squashfuse"):
+            run(["mksquashfs", self.source, self.image, "-comp", "zstd", "-Xcompression-level", "3"])
         else:
             run(["truncate", "--size", self.size, self.image])
             maker = ["mkntfs", "-qQF"] if self.name == "ntfs-3g" else ["mkfs.ext4", "-qF"]
-            run([*maker, *self.mkfs_options, self.image])
+            run([*maker, *(["-d", self.source] if self.source else []), *self.mkfs_options, self.image])
 
     def mount(self):
         program = {
-            "satchel": [SATCHEL, "mount", "-f", "-o", self.options],
+            "satchel": [self.satchel, "mount", "-f", "-o", self.options],
             "fuse2fs": ["fuse2fs", "-f"],
             "ntfs-3g": ["ntfs-3g", "-o", "no_detach,big_writes"],
-            "ext4": ["mount", "-o", "loop,noinit_itable"],
+            "ext4": ["mount", "-o", f"loop,noinit_itable,{self.options}"],
+            "squashfuse": ["squashfuse", "-f"],
+            "squashfuse_ll": ["squashfuse_ll", "-f"],
         }[self.name]
-        command = [*self.prefix, *program, self.image, self.dir]
-        self.daemon = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        command = [*program, self.image, self.dir]
+        self.daemon = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **as_user(self.user))
         deadline = time.monotonic() + 30
-        while not os.path.ismount(self.dir):
+        while f" {self.dir} " not in Path("/proc/self/mounts").read_text():
             if time.monotonic() > deadline:
                 raise RuntimeError(f"{self.name} did not mount")
             time.sleep(0.001)
+        # This waits until it answers. A plain user's mount refuses root, but no sooner.
+        os.path.ismount(self.dir)
 
     def unmount(self, lazily=False):
         """Returns once the image is on the disk, so that putting work off gains nothing."""
@@ -101,7 +138,7 @@ class System:
         self.mount()
 
     def shell(self, command):
-        return run(command, cwd=self.dir)
+        return run(f"cd {self.dir} && {{ {command}; }}", user=self.user)
 
     def info(self):
         return json.loads(run([SATCHEL, "info", self.dir, "--json"]))

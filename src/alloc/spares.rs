@@ -8,7 +8,7 @@ use std::io;
 use nix::errno::Errno;
 
 use super::{Reserve, Writer};
-use crate::device::backing::{fill_holes, is_stored};
+use crate::device::backing::{fill_holes, fill_if_hole, is_stored};
 use crate::error::{Error, Result};
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo, GroupNo, Run};
 use crate::store::{Access, read_blocks};
@@ -120,7 +120,7 @@ impl Writer<'_> {
         let (geometry, device) = (self.disk.store.geometry(), self.disk.store.device());
         let group = geometry.locate(free.start).0;
         for table in [geometry.summary(group).block, geometry.bitmap(group).0] {
-            fill_holes(device, table.offset(), BLOCK_BYTES)?;
+            fill_if_hole(device, table.offset())?;
         }
         fill_holes(device, free.start.offset(), free.bytes())?;
         self.free_map.hold(geometry, free);

@@ -11,8 +11,7 @@ use super::{Need, Placement, Reserve, tables};
 use crate::device::backing;
 use crate::error::{Error, Flaw, Result};
 use crate::format::{
-    BLOCK_BYTES, Block, BlockNo, Features, Geometry, GroupNo, GroupSummary, Identity, Run, Salt,
-    VolumeHeader,
+    Block, BlockNo, Features, Geometry, GroupNo, GroupSummary, Identity, Run, Salt, VolumeHeader,
 };
 use crate::store::{CommitError, Reader, Store, Transaction};
 
@@ -143,7 +142,7 @@ impl<'w> Txn<'w> {
         }
         // An earlier version of a table may be on its way home. It is never written over by mistake,
         // as it was given storage in this way too, and so does not read as zeros.
-        let fill = |at: &BlockNo| backing::fill_holes(device, at.offset(), BLOCK_BYTES);
+        let fill = |at: &BlockNo| backing::fill_if_hole(device, at.offset());
         self.new_tables.iter().try_for_each(fill)?;
         let reserve = |run: &Run| device.reserve(run.start.offset(), run.bytes()).map(drop);
         self.unwritten.iter().try_for_each(reserve)

@@ -14,22 +14,22 @@ pub(crate) fn is_stored(block: &[u8]) -> bool {
     block != &[0; PAGE][..block.len()]
 }
 
-/// Takes storage for a range whose zeros mean nothing. Nobody else may be writing there.
+/// Takes storage for a range whose contents mean nothing. Nobody else may be writing there.
 pub(crate) fn back(device: &dyn Device, at: Offset, len: u64) -> io::Result<()> {
     if device.reserve(at, len)? { Ok(()) } else { fill_holes(device, at, len) }
 }
 
 /// Like [`back`], by writing over the blocks that read as zeros. That works on every host, and
-/// needs nothing of a full one if it has been done before.
+/// needs nothing of a full one if it has been done before. It also mends bad sectors, to which a
+/// host cannot write less than a block.
 pub(crate) fn fill_holes(device: &dyn Device, at: Offset, len: u64) -> io::Result<()> {
     let mut buf = vec![0; CHUNK.min(len as usize)];
     for done in (0..len).step_by(CHUNK) {
         let chunk = &mut buf[..CHUNK.min((len - done) as usize)];
         let is_hole: Vec<bool> = match device.read(at + done, chunk) {
             Ok(()) => chunk.chunks(PAGE).map(|block| !is_stored(block)).collect(),
-            // What cannot be read is no hole.
             Err(_) => (chunk.chunks_mut(PAGE).zip((done..).step_by(PAGE)))
-                .map(|(block, done)| device.read(at + done, block).is_ok() && !is_stored(block))
+                .map(|(block, done)| device.read(at + done, block).is_err() || !is_stored(block))
                 .collect(),
         };
         chunk.fill(FILLER);
@@ -40,6 +40,15 @@ pub(crate) fn fill_holes(device: &dyn Device, at: Offset, len: u64) -> io::Resul
             }
             next = next + (row.len() * PAGE) as u64;
         }
+    }
+    Ok(())
+}
+
+/// Like [`fill_holes`], for one block that must be kept unless it is known to be zeros.
+pub(crate) fn fill_if_hole(device: &dyn Device, at: Offset) -> io::Result<()> {
+    let mut block = [0; PAGE];
+    if device.read(at, &mut block).is_ok() && !is_stored(&block) {
+        device.write(at, &[FILLER; PAGE])?;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@
 //! superblock after its flush. So either the newcomer sees the records, or the sync fails.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use parking_lot::Mutex;
@@ -22,7 +22,8 @@ pub(super) struct Tenure {
     /// The first superblock that this writer wrote, and the sequence of the last.
     first: Superblock,
     sequence: AtomicU64,
-    next_look: Mutex<Instant>,
+    /// When to look next, and how long the last look took.
+    schedule: Mutex<(Instant, Duration)>,
 }
 
 impl Store {
@@ -30,7 +31,7 @@ impl Store {
         let begin = || Tenure {
             first: written.clone(),
             sequence: 0.into(),
-            next_look: Instant::now().into(),
+            schedule: (Instant::now(), Duration::ZERO).into(),
         };
         self.tenure.get_or_init(begin).sequence.store(written.sequence, SeqCst);
     }
@@ -39,7 +40,7 @@ impl Store {
     pub fn ensure_ours(&self) -> Result<()> {
         self.ensure_writable()?;
         match self.tenure.get().filter(|_| self.device.hosted().is_some()) {
-            Some(tenure) if Instant::now() >= *tenure.next_look.lock() => self.verify_tenure(),
+            Some(tenure) if Instant::now() >= tenure.schedule.lock().0 => self.verify_tenure(),
             _ => Ok(()),
         }
     }
@@ -55,7 +56,9 @@ impl Store {
             self.halt(why.clone());
             return Err(Error::refused(Errno::EIO, why));
         }
-        *tenure.next_look.lock() = started + started.elapsed() * WORK_PER_LOOK;
+        // The shorter of two, as one may have lost its core for a while.
+        let (mut schedule, took) = (tenure.schedule.lock(), started.elapsed());
+        *schedule = (started + took.min(schedule.1) * WORK_PER_LOOK, took);
         Ok(())
     }
 

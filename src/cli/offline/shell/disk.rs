@@ -98,19 +98,21 @@ impl Disk {
         // Recovery looks at blocks that may have been freed since.
         let is_crashed = !self.access.writes() && volume.store().opened().in_use;
         let end = if is_crashed { len } else { tables::used_end(&volume.view())?.offset().0 };
+        let is_preallocated = volume.store().opened().preallocated;
+        if is_preallocated {
+            backing::back(target, Offset(0), len)?;
+        }
         let mut chunk = vec![0; CHUNK_BYTES];
         for start in (0..end.min(len)).step_by(CHUNK_BYTES) {
             let chunk = &mut chunk[..(len - start).min(CHUNK_BYTES as u64) as usize];
             self.device.read(Offset(start), chunk)?;
             for (at, block) in (start..).step_by(BLOCK_SIZE).zip(chunk.chunks(BLOCK_SIZE)) {
-                if block != &[0; BLOCK_SIZE][..block.len()] {
+                if is_preallocated || backing::is_stored(block) {
                     target.write(Offset(at), block)?;
                 }
             }
         }
-        if volume.store().opened().preallocated {
-            backing::back(target, Offset(0), len)?;
-        } else if target.len() < len {
+        if target.len() < len {
             target.write(Offset(len - 1), &[0])?;
         }
         Ok(())
