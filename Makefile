@@ -13,7 +13,9 @@ demo: build ## Make an image, mount it, use it, and find the files again
 
 test: setup ## Run the tests (as root, or with sudo at hand)
 	@contrib/need git:git rsync:rsync sqlite3:sqlite3 setfattr:attr setfacl:acl chattr:e2fsprogs \
-		setcap:libcap2-bin fuse-overlayfs:fuse-overlayfs zstd:zstd perl:perl losetup:mount
+		setcap:libcap2-bin fuse-overlayfs:fuse-overlayfs zstd:zstd perl:perl losetup:mount \
+		newuidmap:uidmap fuse2fs:fuse2fs dpkg-deb:dpkg
+	@/usr/bin/python3 -c 'import ensurepip' 2>/dev/null || contrib/need ensurepip:python3-venv
 	$(CARGO) test --locked
 
 check: test ## The whole gate: tests, formatting, lints and documentation

@@ -5,13 +5,15 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
-use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, ExitStatus};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
-use nix::unistd::ForkResult;
+use nix::unistd::{ForkResult, Pid};
 
 /// Asks the host to start writing a range out, without waiting. Errors show at the next flush.
 pub(crate) fn start_writeback(file: &File, offset: i64, len: i64) {
@@ -70,15 +72,94 @@ pub(crate) fn leave_descriptor_table() -> io::Result<()> {
     Ok(())
 }
 
-/// Keeps a command from inheriting the signals that this thread has blocked.
-pub(crate) fn with_no_signals_blocked(command: &mut Command) -> &mut Command {
-    // SAFETY: setting the signal mask is safe between fork and exec.
-    unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) }
+/// The signals that the caller of this program ignored: bit 0 for signal 1, and so on.
+static IGNORED_AT_START: AtomicU64 = AtomicU64::new(0);
+
+/// Runs before `main`, by which time Rust has made the process ignore SIGPIPE.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static NOTE_IGNORED_SIGNALS: extern "C" fn() = {
+    extern "C" fn note() {
+        for number in 1..=64 {
+            // SAFETY: all zeros is a valid `sigaction`, and the call only fills it in.
+            let is_ignored = unsafe {
+                let mut action: libc::sigaction = std::mem::zeroed();
+                libc::sigaction(number, std::ptr::null(), &mut action);
+                action.sa_sigaction == libc::SIG_IGN
+            };
+            IGNORED_AT_START.fetch_or(u64::from(is_ignored) << (number - 1), Relaxed);
+        }
+    }
+    note
+};
+
+/// Whether this program was started with a signal ignored, as by `nohup`.
+pub(crate) fn was_ignored(number: i32) -> bool {
+    (1..=64).contains(&number) && IGNORED_AT_START.load(Relaxed) >> (number - 1) & 1 != 0
+}
+
+/// Has a command ignore the signals that this program started with ignored, and block `blocked`.
+pub(crate) fn with_callers_signals(command: &mut Command, blocked: SigSet) -> &mut Command {
+    let restore = move || {
+        for changed in [Signal::SIGPIPE, Signal::SIGXFSZ, Signal::SIGCHLD] {
+            set_ignored(changed, was_ignored(changed as i32));
+        }
+        Ok(blocked.thread_set_mask()?)
+    };
+    // SAFETY: setting dispositions and the mask is safe between fork and exec.
+    unsafe { command.pre_exec(restore) }
+}
+
+fn set_ignored(which: Signal, is_ignored: bool) {
+    // SAFETY: no handler is installed.
+    let _ =
+        unsafe { signal(which, if is_ignored { SigHandler::SigIgn } else { SigHandler::SigDfl }) };
+}
+
+/// Unlike nix's `kill`, this takes real-time signals too.
+pub(crate) fn send_signal(process: Pid, number: i32) {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::kill(process.as_raw(), number) };
+}
+
+/// Collects `child`, or any child, if it has ended. Unlike nix's `waitpid`, this keeps the status of
+/// one that a real-time signal ended.
+pub(crate) fn reap(child: Option<Pid>) -> Option<(Pid, ExitStatus)> {
+    let mut status = 0;
+    // SAFETY: `status` outlives the call.
+    let pid = unsafe { libc::waitpid(child.map_or(-1, Pid::as_raw), &mut status, libc::WNOHANG) };
+    (pid > 0).then(|| (Pid::from_raw(pid), ExitStatus::from_raw(status)))
+}
+
+/// Turns one of this thread's first 32 capabilities off, or on again.
+pub(crate) fn set_capability(capability: u32, is_on: bool) -> io::Result<()> {
+    const VERSION_3: u32 = 0x2008_0522;
+    // A version and a process; and twice the effective, permitted and inheritable sets.
+    let (mut header, mut sets) = ([VERSION_3, 0], [0u32; 6]);
+    // SAFETY: both arrays have the size that this version asks for, and outlive the call.
+    Errno::result(unsafe { libc::syscall(libc::SYS_capget, &raw mut header, &raw mut sets) })?;
+    sets[0] = sets[0] & !(1 << capability) | u32::from(is_on) << capability;
+    // SAFETY: as above.
+    Errno::result(unsafe { libc::syscall(libc::SYS_capset, &raw mut header, &raw const sets) })?;
+    Ok(())
+}
+
+/// Whether the limits leave room for this much more memory. None of it is touched.
+pub(crate) fn can_map(bytes: u64) -> bool {
+    let Ok(len) = usize::try_from(bytes) else { return false };
+    let (access, kind) =
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: the mapping is new, and nothing refers to it.
+    unsafe {
+        let start =
+            libc::mmap(std::ptr::null_mut(), len, access, kind | libc::MAP_NORESERVE, -1, 0);
+        start != libc::MAP_FAILED && libc::munmap(start, len) == 0
+    }
 }
 
 /// Moves a thread into or out of the class that runs only when its core has nothing else to do.
 /// Returns whether it was allowed to.
-pub(crate) fn set_idle_class(thread: nix::unistd::Pid, idle: bool) -> bool {
+pub(crate) fn set_idle_class(thread: Pid, idle: bool) -> bool {
     let policy = if idle { libc::SCHED_IDLE } else { libc::SCHED_OTHER };
     // SAFETY: all zeros is a valid `sched_param`, and it outlives the call.
     unsafe { libc::sched_setscheduler(thread.as_raw(), policy, &std::mem::zeroed()) == 0 }
@@ -96,14 +177,12 @@ pub(crate) fn may_leave_idle_class() -> bool {
 
 /// Makes a write past `ulimit -f` an error instead of the end of the process.
 pub(crate) fn ignore_file_size_signal() {
-    // SAFETY: no handler is installed.
-    let _ = unsafe { signal(Signal::SIGXFSZ, SigHandler::SigIgn) };
+    set_ignored(Signal::SIGXFSZ, true);
 }
 
 /// A caller that ignores SIGCHLD passes that on, and no child could then be waited for.
 pub(crate) fn restore_child_signal() {
-    // SAFETY: no handler is installed.
-    let _ = unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) };
+    set_ignored(Signal::SIGCHLD, false);
 }
 
 /// Keeps all threads on one heap, so that blocks evicted by one thread serve the next.
@@ -132,6 +211,17 @@ pub(crate) fn is_connected(fd: BorrowedFd<'_>) -> bool {
 
 /// Waits until a `read` of the FUSE connection would not, and returns whether that is so.
 pub(crate) fn has_request(fd: BorrowedFd<'_>, patience: Duration) -> bool {
-    let mut watched = [PollFd::new(fd, PollFlags::POLLIN)];
-    matches!(poll(&mut watched, patience.try_into().unwrap_or(PollTimeout::MAX)), Ok(1..))
+    first_readable([fd], Some(patience)).is_some()
+}
+
+/// Waits until a `read` of one of `fds` would not, and returns the index of the first such.
+pub(crate) fn first_readable<const N: usize>(
+    fds: [BorrowedFd<'_>; N],
+    patience: Option<Duration>,
+) -> Option<usize> {
+    let mut watched = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+    let timeout =
+        patience.map_or(PollTimeout::NONE, |it| it.try_into().unwrap_or(PollTimeout::MAX));
+    while poll(&mut watched, timeout) == Err(Errno::EINTR) {}
+    watched.iter().position(|fd| fd.any() != Some(false))
 }

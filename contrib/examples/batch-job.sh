@@ -5,22 +5,22 @@
 #   sbatch batch-job.sh INPUT_IMAGE COMMAND [ARG...]
 #
 # COMMAND runs in the results' directory and finds the input under $INPUT. Its status is the job's.
+# Two minutes before the time limit it gets SIGTERM, and both mounts stay until it has ended.
 #
 #SBATCH --job-name=satchel-example
 #SBATCH --time=01:00:00
+#SBATCH --signal=B:TERM@120
 set -eu
 input=${1:?give an image and a command}
 shift
 results=results-${SLURM_JOB_ID:-$$}.img
 
-# Mount points belong on the node's own disk.
-mounts=$(mktemp -d)
-export INPUT="$mounts/input" RESULTS="$mounts/results"
-mkdir "$INPUT" "$RESULTS"
-trap 'rmdir "$INPUT" "$RESULTS" "$mounts"' EXIT
-# At the time limit the scheduler signals every process. Stay until both images are unmounted.
-trap : TERM
+# Each job has its own private mounts, so all can use the same two paths.
+export INPUT="$HOME/mnt/input" RESULTS="$HOME/mnt/results"
+mkdir -p "$INPUT"
 
-satchel run "$input" "$INPUT" -o ro -- \
-    satchel run "$results" "$RESULTS" --create -- \
-    env --chdir="$RESULTS" "$@"
+# With `exec`, the scheduler's signal goes to satchel, which passes it on.
+# shellcheck disable=SC2016 # the inner shell expands these
+exec satchel run "$input" "$INPUT" --private -o ro -- \
+    satchel run "$results" "$RESULTS" --private --create -- \
+    sh -c 'cd "$RESULTS" && exec "$@"' sh "$@"

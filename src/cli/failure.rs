@@ -44,9 +44,16 @@ impl Failure {
 
     pub fn report(&self) -> ExitCode {
         if !self.message.is_empty() {
-            let _ = writeln!(io::stderr(), "satchel: {self}");
+            // In one piece, as many jobs may share a log.
+            let _ = io::stderr().write_all(format!("satchel: {self}\n").as_bytes());
         }
         self.status.into()
+    }
+
+    /// For a forked process, which must not return into its parent's work.
+    pub fn exit(&self) -> ! {
+        self.report();
+        std::process::exit(self.status.into())
     }
 }
 

@@ -9,7 +9,7 @@ use clap::{Parser, Subcommand};
 use nix::sched::{CloneFlags, setns};
 
 use super::failure::{About, Failure, Outcome};
-use super::mount::{Lifetime, Mount};
+use super::mount::Mount;
 use super::{Command, check, mkfs, size};
 use crate::fuse::{self, MountOptions};
 
@@ -144,7 +144,7 @@ impl MountHelper {
         if is_remount {
             fuse::remount(&mount.dir, &options).about(&mount.dir)?;
         } else if !fuse::share_mount(&mount.image, &mount.dir, &options).about(&mount.dir)? {
-            mount.in_background(Lifetime::Own)?;
+            mount.leave_daemon()?;
         }
         Ok(ExitCode::SUCCESS)
     }

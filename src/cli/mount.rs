@@ -4,13 +4,15 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use nix::errno::Errno;
 use nix::sys::signal::Signal;
+use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
 
 use super::failure::{About, Failure, Outcome};
 use super::logging::{self, Destination};
 use super::size;
-use crate::fuse::{self, Daemon, MountOptions, MountPoint};
+use crate::fuse::{self, Daemon, LeaseWatch, MountOptions, MountPoint, StartError, Visibility};
 use crate::{CreateOptions, Image, sys};
 
 const OPTIONS_HELP: &str = "\
@@ -34,7 +36,9 @@ Mount options (-o, separated by commas):
   log=FILE          Log to this file instead of syslog";
 
 /// What the daemon says once the mount is usable. Anything else is an error message.
-const READY: &str = "\n";
+const READY: u8 = b'\n';
+/// The daemon's exit status for [`NotMounted::Forbidden`].
+const FORBIDDEN: i32 = 3;
 
 /// Mount an image, and leave a daemon behind to serve it
 #[derive(clap::Args)]
@@ -54,7 +58,7 @@ pub(super) struct Mount {
     pub image: PathBuf,
     /// The mount point, or /dev/fd/N for a FUSE connection that is mounted already
     pub dir: PathBuf,
-    /// Make the image first if it does not exist
+    /// Make the image and the mount point first, where they do not exist
     #[arg(long)]
     pub create: bool,
     /// Mount options; may be repeated
@@ -62,23 +66,28 @@ pub(super) struct Mount {
     pub options: Vec<String>,
 }
 
-/// When a daemon in the background ends, besides at an unmount.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lifetime {
-    Own,
-    WithThisProcess,
+/// Why a daemon did not start.
+pub(super) enum NotMounted {
+    /// This user may not mount there, for the cause given. Nothing was written to the image.
+    Forbidden(String),
+    Failed(Failure),
+}
+
+impl From<Failure> for NotMounted {
+    fn from(failure: Failure) -> Self {
+        NotMounted::Failed(failure)
+    }
 }
 
 impl Args {
     pub fn run(self) -> Outcome {
+        let mount = &self.mount;
         if !self.foreground {
-            return self.mount.in_background(Lifetime::Own).map(|_| ExitCode::SUCCESS);
+            return mount.leave_daemon().map(|()| ExitCode::SUCCESS);
         }
-        let (point, options) = self.mount.prepare()?;
-        self.mount
-            .start(&point, &options, Destination::StandardError)?
-            .serve()
-            .about(&self.mount.image)?;
+        let (point, options) = mount.prepare(Visibility::Stacked)?;
+        let daemon = mount.start(&point, &options, None, Destination::StandardError);
+        daemon.map_err(|why| mount.explain(why))?.serve(|| ()).about(&mount.image)?;
         Ok(ExitCode::SUCCESS)
     }
 }
@@ -94,58 +103,98 @@ impl Mount {
         Ok(options)
     }
 
-    fn prepare(&self) -> Outcome<(MountPoint, MountOptions)> {
-        let options = self.parse_options()?;
+    pub fn prepare(&self, visibility: Visibility) -> Outcome<(MountPoint, MountOptions)> {
+        let options = MountOptions { visibility, ..self.parse_options()? };
         if self.create && options.offset > 0 {
             return Err(Failure::usage(
                 "--create cannot make an image at an offset; leave one out",
             ));
         }
         sys::restore_child_signal();
-        Ok((MountPoint::prepare(&self.dir).about(&self.dir)?, options))
+        Ok((MountPoint::prepare(&self.dir, self.create, visibility).about(&self.dir)?, options))
+    }
+
+    /// Mounts for longer than this process lasts.
+    pub fn leave_daemon(&self) -> Outcome<()> {
+        let (point, options) = self.prepare(Visibility::Stacked)?;
+        self.in_background(&point, &options, None).map(drop).map_err(|why| self.explain(why))
+    }
+
+    fn explain(&self, why: NotMounted) -> Failure {
+        match why {
+            NotMounted::Forbidden(cause) => Failure::about(
+                &self.dir,
+                format_args!("{cause}; `satchel run --private` mounts without fusermount3"),
+            ),
+            NotMounted::Failed(failure) => failure,
+        }
     }
 
     fn start(
         &self,
         point: &MountPoint,
         options: &MountOptions,
+        lease: Option<LeaseWatch>,
         default_log: Destination<'_>,
-    ) -> Outcome<Daemon> {
+    ) -> Result<Daemon, NotMounted> {
         if let (true, MountPoint::Directory(dir)) = (options.auto_unmount, point) {
-            clear_after_death(dir).about(dir)?;
+            clear_after_death(dir, lease.as_ref()).map_err(fuse::explain_limit).about(dir)?;
         }
         logging::start(options.log.as_deref().map_or(default_log, Destination::File))?;
         if self.create && self.image.symlink_metadata().is_err() {
-            create_whole(&self.image).about(&self.image)?;
+            create_whole(&self.image).map_err(fuse::explain_limit).about(&self.image)?;
         }
-        Daemon::start(&self.image, point, options)
-            .map_err(|(object, error)| Failure::about(object, error))
+        Daemon::start(&self.image, point, options, lease).map_err(|error| match error {
+            StartError::Image(error) => Failure::about(&self.image, error).into(),
+            StartError::MountPoint(error) if error.is(Errno::EPERM) => {
+                NotMounted::Forbidden(error.to_string())
+            }
+            StartError::MountPoint(error) => Failure::about(&self.dir, error).into(),
+        })
     }
 
-    /// Returns the daemon once the mount is usable.
-    pub fn in_background(&self, lifetime: Lifetime) -> Outcome<Pid> {
-        let (point, options) = self.prepare()?;
+    /// Returns the daemon, a child of this process, once its workers run.
+    pub fn in_background(
+        &self,
+        point: &MountPoint,
+        options: &MountOptions,
+        lease: Option<LeaseWatch>,
+    ) -> Result<Pid, NotMounted> {
         let parent = unistd::getpid();
         let (mut report, reporter) = io::pipe().about(&self.image)?;
-        let ForkResult::Parent { child } = sys::fork().about(&self.image)? else {
+        let forked = sys::fork().map_err(fuse::explain_limit).about(&self.dir)?;
+        let ForkResult::Parent { child } = forked else {
             drop(report);
-            if lifetime == Lifetime::WithThisProcess {
-                end_with(parent);
+            if lease.is_some() {
+                give_up_with(parent);
             }
-            std::process::exit(self.be_daemon(&point, &options, reporter).is_err().into());
+            let (status, message) = match self.be_daemon(point, options, lease, &reporter) {
+                Ok(()) => std::process::exit(0),
+                Err(NotMounted::Forbidden(cause)) => (FORBIDDEN, cause),
+                Err(NotMounted::Failed(failure)) => (1, failure.to_string()),
+            };
+            let _ = (&reporter).write_all(message.as_bytes());
+            std::process::exit(status);
         };
         drop(reporter);
-        let mut said = String::new();
-        report.read_to_string(&mut said).about(&self.image)?;
-        if said == READY {
+        let mut said = Vec::new();
+        (&report).take(1).read_to_end(&mut said).about(&self.image)?;
+        if said == [READY] {
             return Ok(child);
         }
-        // So that the lock is free when this command ends.
-        let _ = nix::sys::wait::waitpid(child, None);
-        Err(if said.is_empty() {
-            Failure::about(&self.image, "the daemon ended before the mount was ready")
+        report.read_to_end(&mut said).about(&self.image)?;
+        // Afterwards the lock is free, and there is room for the process that clears a dead mount.
+        let ended = waitpid(child, None);
+        if let MountPoint::Directory(dir) = point {
+            let _ = fuse::detach_if_dead(dir);
+        }
+        let said = String::from_utf8_lossy(&said).into_owned();
+        Err(if ended == Ok(WaitStatus::Exited(child, FORBIDDEN)) {
+            NotMounted::Forbidden(said)
+        } else if said.is_empty() {
+            Failure::about(&self.image, "the daemon ended before the mount was ready").into()
         } else {
-            Failure::new(said)
+            Failure::new(said).into()
         })
     }
 
@@ -153,18 +202,18 @@ impl Mount {
         &self,
         point: &MountPoint,
         options: &MountOptions,
-        mut reporter: io::PipeWriter,
-    ) -> Result<(), ()> {
+        lease: Option<LeaseWatch>,
+        reporter: &io::PipeWriter,
+    ) -> Result<(), NotMounted> {
         let _ = unistd::setsid();
-        let given = [&self.image, &self.dir].map(|path| descriptor_named_by(path).unwrap_or(-1));
-        sys::close_inherited_descriptors(&[reporter.as_raw_fd(), given[0], given[1]]);
-        let started = self.start(point, options, Destination::Syslog);
+        let given = [&self.image, &self.dir].into_iter().filter_map(|it| descriptor_named_by(it));
+        let own = lease.iter().map(AsRawFd::as_raw_fd).chain([reporter.as_raw_fd()]);
+        sys::close_inherited_descriptors(&given.chain(own).collect::<Vec<_>>());
+        let mut ready = reporter.try_clone().about(&self.image)?;
+        let daemon = self.start(point, options, lease, Destination::Syslog)?;
         let _ = release_standard_streams();
-        let _ = reporter.write_all(
-            started.as_ref().map_or_else(Failure::to_string, |_| READY.into()).as_bytes(),
-        );
-        drop(reporter);
-        started.map_err(drop)?.serve().map_err(|error| log::error!("{error}"))
+        let served = daemon.serve(move || _ = ready.write_all(&[READY]));
+        Ok(served.inspect_err(|error| log::error!("{error}")).about(&self.image)?)
     }
 }
 
@@ -181,7 +230,8 @@ fn create_whole(image: &Path) -> crate::Result<()> {
     }
 }
 
-fn end_with(parent: Pid) {
+/// Stops a daemon that still waits for its image when its parent dies. Later, the signal is blocked.
+fn give_up_with(parent: Pid) {
     let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGTERM);
     if unistd::getppid() != parent {
         std::process::exit(1);
@@ -202,15 +252,17 @@ fn release_standard_streams() -> io::Result<()> {
 }
 
 /// Leaves a process behind that waits for this one to end, and clears the mount if it is left dead.
-fn clear_after_death(dir: &Path) -> io::Result<()> {
+/// It waits for a lease to be dropped too, as a job must never find the bare directory.
+fn clear_after_death(dir: &Path, lease: Option<&LeaseWatch>) -> io::Result<()> {
     let (mut lifeline, held) = io::pipe()?;
+    std::mem::forget(held);
     if let ForkResult::Parent { .. } = sys::fork()? {
-        std::mem::forget(held);
         return Ok(());
     }
-    std::mem::forget(held);
-    sys::close_inherited_descriptors(&[lifeline.as_raw_fd()]);
+    let watched = lease.map_or(-1, AsRawFd::as_raw_fd);
+    sys::close_inherited_descriptors(&[lifeline.as_raw_fd(), watched]);
     let _ = (unistd::setsid(), release_standard_streams());
     let _ = lifeline.read(&mut [0]);
+    lease.inspect(|lease| lease.await_drop());
     std::process::exit(fuse::detach_if_dead(dir).is_err().into())
 }

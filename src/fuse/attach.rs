@@ -17,8 +17,8 @@ use nix::mount::{MntFlags, mount, umount2};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use nix::unistd::{getegid, geteuid};
 
-use super::MountOptions;
-use crate::device::mount_table;
+use super::{MountOptions, Visibility, explain_limit};
+use crate::device::mount_table::{self, MountEntry};
 use crate::error::{Error, Result};
 use crate::sys;
 
@@ -52,16 +52,21 @@ impl MountPoint {
         path.canonicalize()
     }
 
-    /// Checks that `path` can be mounted on, first clearing a dead mount from it.
-    pub fn prepare(path: &Path) -> Result<Self> {
+    /// Checks that `path` can be mounted on, first clearing a dead mount from it. With `create`, a
+    /// missing directory is made.
+    pub fn prepare(path: &Path, create: bool, visibility: Visibility) -> Result<Self> {
         if let Some(fd) = path.to_str().and_then(|path| path.strip_prefix("/dev/fd/")?.parse().ok())
         {
             return Ok(MountPoint::Descriptor(fd));
         }
+        let is_missing = |error: io::Error| error.kind() == io::ErrorKind::NotFound;
+        if create && Self::locate(path).is_err_and(is_missing) {
+            std::fs::create_dir_all(path)?;
+        }
         let dir = Self::locate(path).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => Error::refused(
                 Errno::ENOENT,
-                "the mount point does not exist; make it with `mkdir`",
+                "the mount point does not exist; make it with `mkdir`, or pass --create",
             ),
             _ => error.into(),
         })?;
@@ -71,7 +76,9 @@ impl MountPoint {
             return Err(Error::refused(Errno::EBUSY, reason));
         }
         while detach_if_dead(&dir)? {}
-        if !dir.metadata()?.is_dir() {
+        ensure_vacant(&dir, visibility)?;
+        // Another user's mount tells us nothing, but a private one can cover it.
+        if mount_table::mount_at(&dir).is_none() && !dir.metadata()?.is_dir() {
             return Err(Error::refused(
                 Errno::ENOTDIR,
                 "the mount point is not a directory; give one that is",
@@ -80,61 +87,85 @@ impl MountPoint {
         Ok(MountPoint::Directory(dir))
     }
 
-    /// Returns the connection, whose first request is INIT.
-    pub(super) fn attach(&self, source: &Path, options: &MountOptions) -> Result<OwnedFd> {
-        let dir = match self {
-            MountPoint::Directory(dir) => dir,
-            MountPoint::Descriptor(fd) => return adopt_connection(*fd),
-        };
-        let mut shared = vec!["default_permissions"];
-        shared.extend(options.allow_other.then_some("allow_other"));
-        shared.extend(options.contexts.iter().map(String::as_str));
-        let shared = shared.join(",");
-        let device = File::options().read(true).write(true).open(FUSE_DEVICE);
-        match &device {
-            Ok(device) => {
-                let fs_type = if options.subtype { "fuse.satchel" } else { "fuse" };
-                let data = format!(
-                    "fd={},rootmode=40000,user_id={},group_id={},{shared}",
-                    device.as_raw_fd(),
-                    geteuid(),
-                    getegid()
-                );
-                match mount(Some(source), dir, Some(fs_type), options.flags, Some(data.as_str())) {
-                    Ok(()) => return Ok(device.try_clone()?.into()),
-                    Err(Errno::EPERM) => {}
-                    Err(Errno::EINVAL) if !options.contexts.is_empty() => {
-                        let reason = "the kernel refused the SELinux context; correct it, or leave it out where SELinux is off";
-                        return Err(Error::refused(Errno::EINVAL, reason));
-                    }
-                    Err(errno) => {
-                        return Err(Error::refused(
-                            errno,
-                            format!("the kernel refused the mount: {}", errno.desc()),
-                        ));
-                    }
-                }
-            }
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
-            Err(_) => {
-                let remedy = "run `modprobe fuse`, give the container that device, or work without mounting (`satchel shell`)";
-                return Err(Error::refused(
-                    Errno::ENODEV,
-                    format!("there is no usable {FUSE_DEVICE}; {remedy}"),
-                ));
+    /// Returns the connection, whose first request is INIT, and the mount if it is made here.
+    /// EPERM means that this process may not mount here, and that fusermount3 does not help.
+    pub(super) fn attach(
+        &self,
+        source: &Path,
+        options: &MountOptions,
+    ) -> Result<(OwnedFd, Option<MountEntry>)> {
+        match self {
+            MountPoint::Descriptor(fd) => Ok((adopt_connection(*fd)?, None)),
+            MountPoint::Directory(dir) => {
+                let _turn = (options.visibility == Visibility::Alone).then(|| take_turn(dir));
+                ensure_vacant(dir, options.visibility)?;
+                Ok((mount_connection(dir, source, options)?, mount_table::mount_at(dir)))
             }
         }
-        let mut words: Vec<&str> = options.flag_words().collect();
-        words.push(&shared);
-        words.extend(options.subtype.then_some("subtype=satchel"));
-        attach_with_helper(dir, source, &words.join(",")).map_err(|error| match device {
-            Err(_) if !error.is(Errno::ENOENT) => Error::refused(
-                Errno::EACCES,
-                format!("you may not open {FUSE_DEVICE}; ask an administrator to give it mode 666"),
-            ),
-            _ => error,
-        })
     }
+}
+
+fn ensure_vacant(dir: &Path, visibility: Visibility) -> Result<()> {
+    match mount_table::mount_at(dir).filter(|_| visibility == Visibility::Alone) {
+        Some(mount) => {
+            let remedy = "pass --private for a mount that only the command sees";
+            let reason = format!("{} is mounted here already; {remedy}", mount.source.display());
+            Err(Error::refused(Errno::EBUSY, reason))
+        }
+        None => Ok(()),
+    }
+}
+
+fn mount_connection(dir: &Path, source: &Path, options: &MountOptions) -> Result<OwnedFd> {
+    let mut shared = vec!["default_permissions"];
+    shared.extend(options.allow_other.then_some("allow_other"));
+    shared.extend(options.contexts.iter().map(String::as_str));
+    let shared = shared.join(",");
+    let device = File::options().read(true).write(true).open(FUSE_DEVICE);
+    let device = match device {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => None,
+        device => Some(device.map_err(|_| no_device())?),
+    };
+    if let Some(device) = &device {
+        let fs_type = if options.subtype { "fuse.satchel" } else { "fuse" };
+        let (fd, uid, gid) = (device.as_raw_fd(), geteuid(), getegid());
+        let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{shared}");
+        match mount(Some(source), dir, Some(fs_type), options.flags, Some(data.as_str())) {
+            Ok(()) => return Ok(device.try_clone()?.into()),
+            Err(Errno::EPERM | Errno::EACCES) => {}
+            Err(Errno::EINVAL) if !options.contexts.is_empty() => {
+                let reason = "the kernel refused the SELinux context; correct it, or leave it out where SELinux is off";
+                return Err(Error::refused(Errno::EINVAL, reason));
+            }
+            Err(errno) => {
+                let reason = format!("the kernel refused the mount: {}", errno.desc());
+                return Err(Error::refused(errno, reason));
+            }
+        }
+    }
+    let mut words: Vec<&str> = options.flag_words().collect();
+    words.push(&shared);
+    words.extend(options.subtype.then_some("subtype=satchel"));
+    let helped = if options.visibility == Visibility::Private {
+        let reason = "the kernel or a security module forbids FUSE mounts in a private namespace";
+        Err(Error::refused(Errno::EPERM, reason))
+    } else {
+        attach_with_helper(dir, source, &words.join(","))
+    };
+    helped.map_err(|error| if device.is_none() { closed_device() } else { error })
+}
+
+const WITHOUT_MOUNTING: &str = "work without mounting (`satchel shell`)";
+
+fn no_device() -> Error {
+    let remedy =
+        format!("run `modprobe fuse`, give the container that device, or {WITHOUT_MOUNTING}");
+    Error::refused(Errno::ENODEV, format!("there is no usable {FUSE_DEVICE}; {remedy}"))
+}
+
+fn closed_device() -> Error {
+    let remedy = format!("ask an administrator to give it mode 666, or {WITHOUT_MOUNTING}");
+    Error::refused(Errno::EACCES, format!("you may not open {FUSE_DEVICE}; {remedy}"))
 }
 
 fn adopt_connection(fd: RawFd) -> Result<OwnedFd> {
@@ -194,6 +225,8 @@ fn run_helper(configure: impl Fn(&mut Command) -> io::Result<()>) -> Result<()> 
                 let said = String::from_utf8_lossy(&output.stderr).trim().replace('\n', "; ");
                 return Err(if said.ends_with("busy") {
                     busy()
+                } else if said.is_empty() {
+                    Error::refused(Errno::EPERM, format!("{name} failed ({})", output.status))
                 } else {
                     Error::refused(Errno::EPERM, said)
                 });
@@ -203,12 +236,12 @@ fn run_helper(configure: impl Fn(&mut Command) -> io::Result<()>) -> Result<()> 
                     error.kind(),
                     io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied
                 ) => {}
-            Err(error) => return Err(error.into()),
+            Err(error) => return Err(explain_limit(error)),
         }
     }
     Err(Error::refused(
-        Errno::ENOENT,
-        "mounting without root needs fusermount3, which is not installed; install the package fuse3",
+        Errno::EPERM,
+        "there is no fusermount3 (an administrator can install the package fuse3)",
     ))
 }
 
@@ -237,7 +270,7 @@ pub(crate) fn detach_if_dead(dir: &Path) -> Result<bool> {
     if find_dead().is_none() {
         return Ok(false);
     }
-    let _turn = take_turn_to_clear(dir);
+    let _turn = take_turn(dir);
     let Some(dead) = find_dead() else { return Ok(true) };
     // Another program may be clearing it too.
     detach(dir, true)
@@ -246,8 +279,9 @@ pub(crate) fn detach_if_dead(dir: &Path) -> Result<bool> {
 }
 
 /// Unmounting goes by name, so of two who clear a mount point, the slower could remove what the
-/// quicker has mounted since. They take turns by a lock on its parent, where one can be had.
-fn take_turn_to_clear(dir: &Path) -> Option<File> {
+/// quicker has mounted since. And two who find it vacant could both mount. So they take turns by a
+/// lock on its parent, where one can be had.
+fn take_turn(dir: &Path) -> Option<File> {
     let parent = File::open(dir.parent()?).ok()?;
     for _ in 0..1000 {
         match parent.try_lock() {

@@ -4,6 +4,7 @@ use std::fs;
 
 use fuser::Request;
 
+use super::server::Server;
 use crate::format::Inode;
 use crate::volume::Credentials;
 
@@ -68,19 +69,22 @@ impl Caller {
     pub fn owns_mount(self) -> bool {
         self.uid == 0 || self.uid == nix::unistd::geteuid().as_raw()
     }
+}
 
-    /// Whether a setgid bit for `gid` may survive what this caller does.
-    pub fn may_keep_setgid(self, gid: u32) -> bool {
-        self.gid == gid || {
-            let credentials = self.credentials();
+impl Server {
+    /// Whether a setgid bit for the group of `inode` may survive what the caller does.
+    pub fn may_keep_setgid(&self, caller: Caller, inode: &Inode) -> bool {
+        let gid = self.shown_gid(inode);
+        caller.gid == gid || {
+            let credentials = caller.credentials();
             credentials.is_in_group(gid) || credentials.can(Credentials::FSETID)
         }
     }
 
     /// The bits that a file loses once the kernel has decided that its privileges must go.
-    pub fn privileges_to_clear(self, file: &Inode) -> u16 {
+    pub fn privileges_to_clear(&self, caller: Caller, file: &Inode) -> u16 {
         let loses_setgid = file.permissions & SETGID != 0
-            && (file.permissions & GROUP_EXECUTE != 0 || !self.may_keep_setgid(file.gid));
+            && (file.permissions & GROUP_EXECUTE != 0 || !self.may_keep_setgid(caller, file));
         if file.is_dir() {
             0
         } else {

@@ -61,12 +61,16 @@ impl Server {
             kind: file_type(inode.kind),
             perm: inode.permissions,
             nlink: inode.links,
-            uid: self.options.uid.unwrap_or(inode.uid),
-            gid: self.options.gid.unwrap_or(inode.gid),
+            uid: self.options.uid.unwrap_or_else(|| self.ids.users.show(inode.uid)),
+            gid: self.shown_gid(inode),
             rdev: inode.rdev,
             blksize: BLOCK_SIZE as u32,
             flags: 0,
         }
+    }
+
+    pub fn shown_gid(&self, inode: &Inode) -> u32 {
+        self.options.gid.unwrap_or_else(|| self.ids.groups.show(inode.gid))
     }
 
     /// Attributes that say nothing but the kind. As they stand, they name no inode.

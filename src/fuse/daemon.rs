@@ -1,25 +1,30 @@
 //! The life of a mount: lock, attach, serve, and close the image once the kernel has let go.
 
-use std::os::fd::{AsFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::os::fd::AsFd;
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::mpsc::{Receiver, TryRecvError, channel};
 
 use fuser::{Config, Session, SessionACL};
 use nix::errno::Errno;
-use nix::sys::signal::{SigSet, Signal};
+use parking_lot::Mutex;
 
+use super::backlog::BETWEEN_LOOKS;
+use super::budget::{Budget, explain_limit};
+use super::ending::{Event, Events, LeaseWatch};
 use super::filesystem::Dispatcher;
 use super::server::Server;
 use super::{MountOptions, MountPoint, detach};
-use crate::device::lock::{CLOSING_THREAD, NUDGE, SERVING_THREAD};
-use crate::device::mount_table::{self, MountEntry};
+use crate::device::lock::{CLOSING_THREAD, SERVING_THREAD};
+use crate::device::mount_table::MountEntry;
 use crate::device::{Device, FileDevice, FileOptions, Offset};
 use crate::error::{Error, Result};
 use crate::format::Superblock;
 use crate::image::open_device;
 use crate::store::{Access, read_superblocks};
 use crate::sys;
-use crate::volume::Volume;
+use crate::volume::{Settings, Volume};
 
 /// Enough read-ahead for two of the largest requests at once. Only root may raise it.
 const READ_AHEAD_KIB: &str = "2048";
@@ -28,25 +33,29 @@ const READ_AHEAD_KIB: &str = "2048";
 pub(crate) struct Daemon {
     session: Session<Dispatcher>,
     server: Arc<Server>,
+    workers: usize,
+    /// Disconnects when the last worker has ended.
+    workers_alive: Receiver<()>,
+    events: Events,
 }
 
-fn watched_signals() -> SigSet {
-    [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, NUDGE].into_iter().collect()
+/// Why there is no mount.
+pub(crate) enum StartError {
+    Image(Error),
+    MountPoint(Error),
 }
 
 impl Daemon {
-    /// Call this before starting any thread. A failure comes with the path that it is about, and
-    /// leaves no mount behind.
+    /// Call this before starting any thread. With a `lease`, no signal ends the daemon. A failure
+    /// leaves no mount behind, unless the limit on processes keeps fusermount3 from removing it.
     pub fn start(
         image: &Path,
         point: &MountPoint,
         options: &MountOptions,
-    ) -> Result<Daemon, (PathBuf, Error)> {
-        let about_image = |error: Error| (image.to_owned(), error);
-        let shown_point = match point {
-            MountPoint::Directory(dir) => dir.clone(),
-            MountPoint::Descriptor(fd) => format!("/dev/fd/{fd}").into(),
-        };
+        lease: Option<LeaseWatch>,
+    ) -> Result<Daemon, StartError> {
+        let about_image = |error| StartError::Image(explain_limit(error));
+        let about_point = |error| StartError::MountPoint(explain_limit(error));
         sys::share_one_heap();
         let access = if options.is_read_only() { Access::Read } else { Access::Write };
         let file_options = FileOptions {
@@ -61,18 +70,16 @@ impl Daemon {
         }
         // An image that was passed as a descriptor may have no name.
         let source = image.canonicalize().unwrap_or_else(|_| image.to_owned());
-        let unopened = Volume::examine(device, access, options.settings).map_err(about_image)?;
+        let budget = Budget::within_limits(options).map_err(about_point)?;
+        let settings = Settings { cache_bytes: budget.cache_bytes, ..options.settings };
+        let unopened = Volume::examine(device, access, settings).map_err(about_image)?;
 
-        watched_signals().thread_block().map_err(|errno| about_image(errno.into()))?;
-        let connection =
-            point.attach(&source, options).map_err(|error| (shown_point.clone(), error))?;
-        let mount = match point {
-            MountPoint::Directory(dir) => mount_table::mount_at(dir),
-            MountPoint::Descriptor(_) => None,
-        };
+        let events = Events::watch(lease).map_err(|error| about_point(error.into()))?;
+        let (connection, mount) = point.attach(&source, options).map_err(about_point)?;
         let started = unopened.open().map_err(about_image).and_then(|volume| {
-            Self::connect(volume, source, connection, mount, options)
-                .map_err(|error| (shown_point, error))
+            let server =
+                Server::start(volume, source, options, budget.may_follow, connection, mount);
+            server.and_then(|it| Self::connect(it, budget.workers, events)).map_err(about_point)
         });
         if let (Err(_), MountPoint::Directory(dir)) = (&started, point) {
             let _ = detach(dir, true);
@@ -80,25 +87,21 @@ impl Daemon {
         started
     }
 
-    fn connect(
-        volume: Volume,
-        source: PathBuf,
-        connection: OwnedFd,
-        mount: Option<MountEntry>,
-        options: &MountOptions,
-    ) -> Result<Daemon> {
-        let watched = connection.try_clone()?;
-        volume.store().watch_attachment(move || sys::is_connected(watched.as_fd()));
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    fn connect(server: Arc<Server>, workers: usize, events: Events) -> Result<Daemon> {
+        let watched = server.connection.try_clone()?;
+        server.volume.store().watch_attachment(move || sys::is_connected(watched.as_fd()));
+        let workers = workers + server.affinity.extra_workers();
         let mut config = Config::default();
-        let server =
-            Server::start(volume, source, options.clone(), connection.try_clone()?, mount)?;
-        let workers = options.threads.unwrap_or(cores.clamp(4, 16));
-        config.n_threads = Some(workers + server.affinity.extra_workers());
+        config.n_threads = Some(workers);
+        let (alive, workers_alive) = channel();
         // The kernel decides who may use the mount. fuser's own check would also turn away the
         // kernel's flusher, which sends timestamps as root.
-        let session =
-            Session::from_fd(Dispatcher(server.clone()), connection, SessionACL::All, config)?;
+        let session = Session::from_fd(
+            Dispatcher(server.clone(), alive),
+            server.connection.try_clone()?,
+            SessionACL::All,
+            config,
+        )?;
         server.set_notifier(session.notifier());
         if let Some(mount) = &server.mount {
             let _ = std::fs::write(
@@ -106,23 +109,49 @@ impl Daemon {
                 READ_AHEAD_KIB,
             );
         }
-        Ok(Daemon { session, server })
+        Ok(Daemon { session, server, workers, workers_alive, events })
     }
 
-    /// Returns once the mount has ended and the image is durable.
-    pub fn serve(self) -> Result<()> {
-        let Daemon { session, server } = self;
+    /// Calls `on_ready` once the workers run. Returns once the mount has ended and the image is durable.
+    pub fn serve(self, on_ready: impl FnOnce() + Send + 'static) -> Result<()> {
+        let Daemon { session, server, workers, workers_alive, events } = self;
         abort_on_panic();
-        let (signalled, (named, has_name)) = (server.clone(), std::sync::mpsc::channel::<()>());
-        std::thread::Builder::new().name(SERVING_THREAD.into()).spawn(move || {
+        let makes_do = Arc::new(AtomicBool::new(false));
+        let (ended, is_settled) = (server.clone(), makes_do.clone());
+        let (named, has_name) = channel::<()>();
+        let serving = std::thread::Builder::new().name(SERVING_THREAD.into()).spawn(move || {
             drop(named);
-            end_on_signal(&signalled)
-        })?;
+            // fuser does not tell when it has started its workers.
+            while !is_settled.load(SeqCst) && count_workers().is_some_and(|count| count < workers) {
+                std::thread::sleep(BETWEEN_LOOKS);
+            }
+            on_ready();
+            end_on_request(&ended, events)
+        });
         // Commands know a daemon by that thread's name.
         let _ = has_name.recv();
-        let served = session.run();
-        close(&server).and(served.map_err(Error::from))
+        let served = serving.and_then(|_| session.run()).or_else(|error| {
+            if workers_alive.try_recv() == Err(TryRecvError::Disconnected) {
+                return Err(error);
+            }
+            // Another process has taken the room for some of the workers. The others go on.
+            log::warn!("serving with fewer workers: {}", explain_limit(error));
+            makes_do.store(true, SeqCst);
+            let _ = workers_alive.recv();
+            Ok(())
+        });
+        let closed = close(&server);
+        if let (Err(_), Some(mount)) = (&served, own_mount(&server)) {
+            let _ = detach(&mount.point, true);
+        }
+        closed.and(served.map_err(explain_limit))
     }
+}
+
+fn count_workers() -> Option<usize> {
+    let threads = std::fs::read_dir("/proc/self/task").ok()?.flatten();
+    let names = threads.filter_map(|thread| std::fs::read(thread.path().join("comm")).ok());
+    Some(names.filter(|name| name.starts_with(b"fuser-")).count())
 }
 
 /// An embedded image that has not taken its whole size would grow into whatever follows it.
@@ -138,13 +167,17 @@ fn claim_room_to_grow(device: &FileDevice) -> Result<()> {
     Ok(())
 }
 
+/// The caller must end the process next. A second caller never returns, so that the first one's
+/// outcome is the daemon's.
 fn close(server: &Server) -> Result<()> {
-    std::thread::scope(|scope| {
-        let closing = std::thread::Builder::new()
-            .name(CLOSING_THREAD.into())
-            .spawn_scoped(scope, || server.volume.close())?;
-        closing.join().unwrap_or_else(|_| Err(Errno::EIO.into()))
-    })
+    static CLOSER: Mutex<()> = Mutex::new(());
+    std::mem::forget(CLOSER.lock());
+    show_as_closing();
+    server.volume.close()
+}
+
+fn show_as_closing() {
+    let _ = std::ffi::CString::new(CLOSING_THREAD).map(|name| nix::sys::prctl::set_name(&name));
 }
 
 /// A lost worker could leave callers waiting for ever. Ending the process fails them at once, and
@@ -156,28 +189,30 @@ fn abort_on_panic() {
     }));
 }
 
+/// The mount, if it is ours to remove. The device's number is ours only as long as the connection lasts.
+fn own_mount(server: &Server) -> Option<MountEntry> {
+    let mount = server.mount.as_ref()?.find_again()?;
+    sys::is_connected(server.connection.as_fd()).then_some(mount)
+}
+
 /// The first signal unmounts; files that are still open go on working. A second one, or the first
-/// if the mount is not ours to remove, ends the daemon.
-fn end_on_signal(server: &Server) {
-    let is_connected = || sys::is_connected(server.connection.as_fd());
-    let await_ending_signal = || {
-        while watched_signals().wait() == Ok(NUDGE) {
+/// if the mount is not ours to remove, ends the daemon. A dropped lease does both at once.
+fn end_on_request(server: &Server, mut events: Events) {
+    let mut await_request = || loop {
+        match events.next() {
             // A worker may be busy for long after the unmount.
-            if let (false, Ok(name)) = (is_connected(), std::ffi::CString::new(CLOSING_THREAD)) {
-                let _ = nix::sys::prctl::set_name(&name);
-            }
+            Event::Nudge if !sys::is_connected(server.connection.as_fd()) => show_as_closing(),
+            Event::Nudge => {}
+            request => return request,
         }
     };
-    await_ending_signal();
-    // The device's number is ours only as long as the connection lasts.
-    if let Some(mount) =
-        server.mount.as_ref().and_then(MountEntry::find_again).filter(|_| is_connected())
-    {
+    let must_stay = matches!(await_request(), Event::LeaseDropped { in_use: true });
+    if let Some(mount) = own_mount(server).filter(|_| !must_stay) {
         server.collect_dirty_pages();
         match server.detach_after_writers(|| detach(&mount.point, true)) {
             Ok(()) => {
                 let _ = server.volume.sync();
-                await_ending_signal();
+                await_request();
             }
             Err(error) => log::error!("could not unmount: {error}"),
         }

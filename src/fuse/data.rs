@@ -71,7 +71,9 @@ impl Server {
         }
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             match self.volume.inode(file) {
-                Ok(inode) => write.stamping.clear_permissions = caller.privileges_to_clear(&inode),
+                Ok(inode) => {
+                    write.stamping.clear_permissions = self.privileges_to_clear(caller, &inode)
+                }
                 Err(error) => return reply.error(errno(error)),
             }
         }
@@ -164,7 +166,7 @@ impl Server {
         file: InodeNo,
         change: impl Fn(Stamping) -> Result<T>,
     ) -> Result<T> {
-        let bits = caller.privileges_to_clear(&self.volume.inode(file)?);
+        let bits = self.privileges_to_clear(caller, &self.volume.inode(file)?);
         let clears = bits != 0 && !caller.can(Credentials::FSETID);
         let clear_permissions = if clears { bits } else { 0 };
         let outcome = change(Stamping { clear_permissions, ..self.stamping() });

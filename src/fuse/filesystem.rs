@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::mpsc::Sender;
 use std::time::SystemTime;
 
 use fuser::*;
@@ -19,7 +20,8 @@ use super::{control, ioctl};
 use crate::format::{BLOCK_SIZE, MAX_NAME_LEN, Timestamp};
 use crate::volume::{self, AttrChange, Pinned, RenameMode};
 
-pub(super) struct Dispatcher(pub Arc<Server>);
+/// The last worker to end drops it, which the sender's other end can wait for.
+pub(super) struct Dispatcher(pub Arc<Server>, #[expect(dead_code)] pub Sender<()>);
 
 impl Server {
     fn name(&self, dir: INodeNo, name: &OsStr) -> Name {

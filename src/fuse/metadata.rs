@@ -27,7 +27,7 @@ impl Server {
             && permissions & (SETGID | GROUP_EXECUTE) == SETGID | GROUP_EXECUTE
         {
             let dir = self.volume.inode(dir)?;
-            if dir.permissions & SETGID != 0 && !caller.may_keep_setgid(dir.gid) {
+            if dir.permissions & SETGID != 0 && !self.may_keep_setgid(caller, &dir) {
                 permissions &= !SETGID;
             }
         }
@@ -48,7 +48,8 @@ impl Server {
         // before a write, and for chown(-1, -1).
         let is_empty = change == AttrChange { ctime: change.ctime, ..Default::default() };
         if self.kernel().leaves_privileges && kill_privileges {
-            change.clear_permissions = caller.privileges_to_clear(&self.volume.inode(number)?);
+            change.clear_permissions =
+                self.privileges_to_clear(caller, &self.volume.inode(number)?);
         } else if self.kernel().leaves_privileges && is_empty {
             change.clear_permissions =
                 self.cost_of_empty_change(caller, number, change.ctime.is_some())?;
@@ -68,7 +69,7 @@ impl Server {
         has_ctime: bool,
     ) -> Result<u16> {
         let inode = self.volume.inode(number)?;
-        let bits = caller.privileges_to_clear(&inode);
+        let bits = self.privileges_to_clear(caller, &inode);
         if bits == 0 {
             return Ok(0);
         }
@@ -105,7 +106,7 @@ impl Server {
     }
 
     pub fn xattr(&self, number: InodeNo, name: &[u8]) -> Result<Vec<u8>> {
-        Ok(self.volume.xattr(number, name)?.ok_or(Errno::ENODATA)?)
+        Ok(self.ids.show_xattr(name, self.volume.xattr(number, name)?.ok_or(Errno::ENODATA)?))
     }
 
     pub fn xattr_list(&self, caller: Caller, number: InodeNo) -> Result<Vec<u8>> {
@@ -133,8 +134,9 @@ impl Server {
         };
         let loses_setgid = name == ACCESS_ACL && {
             let inode = self.volume.inode(number)?;
-            inode.permissions & SETGID != 0 && !caller.may_keep_setgid(inode.gid)
+            inode.permissions & SETGID != 0 && !self.may_keep_setgid(caller, &inode)
         };
+        let value = &*self.ids.store_xattr(name, value, || self.volume.xattr(number, name))?;
         self.change_xattrs(number, || {
             self.volume.set_xattr(number, name, value, mode, if loses_setgid { SETGID } else { 0 })
         })

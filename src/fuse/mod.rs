@@ -14,13 +14,15 @@
 //!
 //! # Threads
 //!
+//! `budget` counts them before any starts.
+//!
 //! | name | job |
 //! |---|---|
 //! | `fuser-N` | The workers: each reads a request and answers it. One may follow a caller (`affinity`) |
 //! | `satchel-pool` | Requests that wait for others, or that are too long for the follower (`blocking_pool`) |
 //! | `satchel-pages` | Has the kernel write dirty pages. It alone uses the mount, and lacks the connection (`dirty_pages`) |
 //! | `satchel-watcher` | Starts and ends following |
-//! | `satchel-serving` | Waits for signals (`daemon`) |
+//! | `satchel-serving` | Waits for signals, or for `run` to let go (`ending`) |
 //! | `satchel-upkeep` | The volume's timed flushes, checkpoints and trimming |
 
 mod affinity;
@@ -28,13 +30,16 @@ mod attach;
 mod backlog;
 mod batch;
 mod blocking_pool;
+mod budget;
 mod caller;
 pub(crate) mod control;
 mod convert;
 mod daemon;
 mod data;
 mod dirty_pages;
+mod ending;
 mod filesystem;
+mod ids;
 mod ioctl;
 mod listing;
 mod metadata;
@@ -46,6 +51,8 @@ mod requests;
 mod server;
 
 pub(crate) use attach::{MountPoint, detach, detach_if_dead};
-pub(crate) use daemon::Daemon;
-pub(crate) use options::{MountOptions, split_options};
+pub(crate) use budget::explain_limit;
+pub(crate) use daemon::{Daemon, StartError};
+pub(crate) use ending::{Lease, LeaseWatch};
+pub(crate) use options::{MountOptions, Visibility, split_options};
 pub(crate) use remount::{remount, share_mount};

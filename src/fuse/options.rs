@@ -50,8 +50,20 @@ const IGNORED_WORDS: [&str; 23] = [
     "seclabel",
 ];
 
+/// Who sees a mount. The command decides that, not a word after `-o`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Visibility {
+    /// As for `mount`: all do, and it may cover another satchel mount.
+    Stacked,
+    /// As for `run`: all do, and it must be the only satchel mount at its place.
+    Alone,
+    /// It is in a mount namespace of this command's own, where fusermount3 is of no use.
+    Private,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct MountOptions {
+    pub visibility: Visibility,
     pub flags: MsFlags,
     pub allow_other: bool,
     pub auto_unmount: bool,
@@ -73,6 +85,7 @@ pub(crate) struct MountOptions {
 impl Default for MountOptions {
     fn default() -> Self {
         MountOptions {
+            visibility: Visibility::Stacked,
             flags: MsFlags::MS_NOSUID | MsFlags::MS_NODEV,
             allow_other: false,
             auto_unmount: false,

@@ -18,6 +18,7 @@ use super::batch::Batches;
 use super::blocking_pool::BlockingPool;
 use super::control::Jobs;
 use super::dirty_pages::DirtyPages;
+use super::ids::Ids;
 use super::open_files::OpenFiles;
 use super::requests::RequestCounts;
 use crate::device::mount_table::MountEntry;
@@ -37,6 +38,7 @@ pub(super) struct Server {
     pub volume: Volume,
     pub image: PathBuf,
     pub options: MountOptions,
+    pub ids: Ids,
     pub root: InodeNo,
     pub connection: OwnedFd,
     /// `None` if someone else made the mount.
@@ -76,7 +78,8 @@ impl Server {
     pub fn start(
         volume: Volume,
         image: PathBuf,
-        options: MountOptions,
+        options: &MountOptions,
+        may_follow: bool,
         connection: OwnedFd,
         mount: Option<MountEntry>,
     ) -> Result<Arc<Self>> {
@@ -85,13 +88,14 @@ impl Server {
             volume,
             image,
             dirty_pages: DirtyPages::start(mount.clone())?,
-            affinity: Affinity::start(options.poll, connection.try_clone()?)?,
+            affinity: Affinity::start(may_follow, connection.try_clone()?)?,
             pool: BlockingPool::start()?,
+            ids: if mount.is_some() { Ids::of_own_namespace() } else { Ids::unchanged() },
             connection,
             mount,
             reaping_is_due: false.into(),
             flags: options.flags.bits().into(),
-            options,
+            options: options.clone(),
             counts: Default::default(),
             workers: Default::default(),
             open_files: Default::default(),

@@ -9,6 +9,7 @@
 mod namespace;
 mod process;
 
+use std::cell::RefCell;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -59,6 +60,7 @@ pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
 pub struct Sandbox {
     namespace: Rc<Namespace>,
     root: TempDir,
+    covered: RefCell<Vec<PathBuf>>,
 }
 
 impl Sandbox {
@@ -67,7 +69,7 @@ impl Sandbox {
         let namespace = Namespace::enter();
         let parent = std::env::temp_dir().canonicalize().unwrap();
         let root = tempfile::Builder::new().prefix("satchel-test-").tempdir_in(parent).unwrap();
-        let sandbox = Sandbox { namespace, root };
+        let sandbox = Sandbox { namespace, root, covered: RefCell::default() };
         fs::set_permissions(sandbox.root(), Permissions::from_mode(0o777)).unwrap();
         for dir in ["mnt", "bin"] {
             fs::create_dir(sandbox.path(dir)).unwrap();
@@ -103,6 +105,16 @@ impl Sandbox {
         self.root().join(relative)
     }
 
+    /// Puts a file with this text in place of one of the machine's, for as long as the sandbox lasts.
+    pub fn cover(&self, file: impl AsRef<Path>, text: &str) {
+        let mut covered = self.covered.borrow_mut();
+        let stand_in = self.path(format!("bin/cover-{}", covered.len()));
+        fs::write(&stand_in, text).unwrap();
+        fs::set_permissions(&stand_in, Permissions::from_mode(0o666)).unwrap();
+        namespace::bind(&stand_in, file.as_ref());
+        covered.push(file.as_ref().to_owned());
+    }
+
     /// A bash script that stops at the first failure, not yet started. Beware that bash lets
     /// `! command` and all but the last of `a && b` fail without stopping.
     pub fn script(&self, script: &str) -> Command {
@@ -110,6 +122,7 @@ impl Sandbox {
         let path = format!("{}:/usr/sbin:/sbin:{}", self.path("bin").display(), env_path());
         command.args(["-euo", "pipefail", "-c", script]).current_dir(self.root());
         command.env("PATH", path).env("HOME", self.root()).env("LC_ALL", "C").env("TZ", "UTC");
+        command.env(namespace::MARK, &self.namespace.name);
         command.env_remove("RUST_LOG").env_remove("BASH_ENV");
         command
     }
@@ -133,12 +146,17 @@ impl Sandbox {
 
     /// As the user and group `id`, who may open /dev/fuse.
     #[track_caller]
-    pub fn try_sh_as(&self, id: u32, script: &str) -> Ran {
+    pub fn spawn_as(&self, id: u32, script: &str) -> Running {
         self.namespace.open_fuse_device_to_all();
         let mut command = self.script(script);
         std::os::unix::process::CommandExt::uid(&mut command, id);
         std::os::unix::process::CommandExt::gid(&mut command, id);
-        Running::start(command, script).finish()
+        Running::start(command, script)
+    }
+
+    #[track_caller]
+    pub fn try_sh_as(&self, id: u32, script: &str) -> Ran {
+        self.spawn_as(id, script).finish()
     }
 
     #[track_caller]
@@ -224,6 +242,7 @@ impl Drop for Sandbox {
         if std::thread::panicking() {
             eprintln!("The daemon's log:\n{}", self.log());
         }
+        self.covered.take().iter().for_each(|file| _ = umount2(file, MntFlags::MNT_DETACH));
         for mount in namespace::mounts().iter().rev() {
             if mount.point.starts_with(self.root()) {
                 // Forcing cuts a FUSE connection, which ends its daemon and frees its callers.

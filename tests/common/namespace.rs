@@ -16,7 +16,11 @@ use nix::sys::stat::{Mode, SFlag, mknod};
 const FUSE_DEVICE: &str = "/dev/fuse";
 const NONE: Option<&str> = None;
 
-/// Ends the other processes of its namespace when the test ends, is killed, or hangs.
+/// The variable that marks a test's processes, as some make namespaces of their own.
+pub const MARK: &str = "SATCHEL_TEST";
+
+/// Ends the marked processes, and the others of its namespace, when the test ends, is killed,
+/// or hangs.
 const JANITOR: &str = r#"
 read -r -t "$2"
 for round in 1 2; do
@@ -26,11 +30,13 @@ for round in 1 2; do
             kill -9 "$pid"
         fi
     done
+    kill -9 $(grep -lzxF "$3" /proc/[0-9]*/environ | cut -d/ -f3)
 done"#;
 
 thread_local!(static CURRENT: RefCell<Weak<Namespace>> = const { RefCell::new(Weak::new()) });
 
 pub struct Namespace {
+    pub name: String,
     janitor: Child,
     open_device: OnceCell<()>,
 }
@@ -58,16 +64,18 @@ impl Namespace {
                 let _ = umount2(&copy.point, MntFlags::MNT_DETACH);
             }
         }
+        let name = uuid::Uuid::new_v4().to_string();
         let janitor = Command::new("bash")
             .args(["-c", JANITOR, "janitor", &std::process::id().to_string()])
             .arg((3 * super::patience()).as_secs().to_string())
+            .arg(format!("{MARK}={name}"))
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .process_group(0)
             .spawn()
             .expect("this test needs bash");
-        Namespace { janitor, open_device: OnceCell::new() }
+        Namespace { name, janitor, open_device: OnceCell::new() }
     }
 
     /// Gives /dev/fuse, in this namespace only, the mode that it has on most systems.

@@ -83,7 +83,7 @@ fn a_path_that_is_no_mount_point() {
         s.try_sh(&format!("satchel mount img {path}")).is_refused(1, &[path, "not exist", "mkdir"]);
     }
     s.try_sh("satchel mount img img").is_refused(1, &["not a directory"]);
-    s.try_sh("satchel mount --create new gone").is_refused(1, &["gone", "mkdir"]);
+    s.try_sh("satchel mount --create new img/below").is_refused(1, &["img/below", "directory"]);
     assert!(!s.path("new").exists());
     s.try_sh("satchel umount mnt").is_refused(1, &["mnt: no satchel image is mounted"]);
     for command in ["info mnt", "resize mnt 1G", "snapshot create mnt a", "snapshot list mnt"] {

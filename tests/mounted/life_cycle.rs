@@ -46,7 +46,7 @@ fn the_daemon_keeps_nothing_of_its_caller() {
 fn a_signal_flushes_and_unmounts() {
     let s = Sandbox::formatted("");
     for signal in ENDING {
-        let daemon = s.spawn("exec satchel mount -f img mnt");
+        let daemon = s.spawn("exec env --default-signal satchel mount -f img mnt");
         wait_until("it is mounted", || s.is_mounted());
         s.sh(&format!("echo {signal} >>mnt/file"));
         daemon.signal(signal);
@@ -55,6 +55,25 @@ fn a_signal_flushes_and_unmounts() {
         assert_closed(&s);
     }
     assert_eq!(s.sh("satchel run img mnt -- cat mnt/file"), "SIGINT\nSIGTERM\nSIGHUP");
+}
+
+#[test]
+fn a_signal_that_the_caller_ignores_does_not_unmount() {
+    let s = Sandbox::formatted("");
+    let daemon = s.spawn("exec env --ignore-signal=HUP,INT satchel mount -f img mnt");
+    wait_until("it is mounted", || s.is_mounted());
+    // The kernel drops a signal that is ignored and not blocked, so nothing can come of it later.
+    let mask = |name: &str| {
+        let mask = s.sh(&format!("sed -n 's/^{name}:\t//p' /proc/{}/status", daemon.pid()));
+        u64::from_str_radix(&mask, 16).unwrap() & 0b11
+    };
+    assert_eq!((mask("SigIgn"), mask("SigBlk")), (0b11, 0));
+    daemon.signal(Signal::SIGHUP);
+    daemon.signal(Signal::SIGINT);
+    s.sh("echo kept >mnt/file; mountpoint mnt");
+    daemon.signal(Signal::SIGTERM);
+    daemon.finish().succeeds();
+    assert_eq!(s.sh("satchel cat img file"), "kept");
 }
 
 #[test]
@@ -169,6 +188,13 @@ fn create_formats_only_a_missing_image() {
     assert_eq!(s.sh("satchel mount --create img mnt; cat mnt/file; stat -c %a img"), "kept\n640");
     assert_eq!(s.figure("size_bytes"), 1 << 40);
     s.try_sh("satchel mount --create gone/img bin").is_refused(1, &["gone/img: No such file"]);
+}
+
+#[test]
+fn create_makes_the_mount_point_too() {
+    let s = Sandbox::new();
+    s.sh("satchel mount --create img new/mnt; touch new/mnt/one; satchel umount new/mnt");
+    assert_eq!(s.sh("satchel run --create img other/mnt -- ls other/mnt"), "one");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use nix::unistd::Pid;
 
-use crate::common::{Sandbox, is_running, wait_until};
+use crate::common::{Sandbox, USER, is_running, wait_until};
 
 pub const MIB: u64 = 1 << 20;
 
@@ -30,6 +30,27 @@ pub const POPULATE: &str = "
     touch -d '2100-01-02 03:04:05.987654321' sparse";
 
 impl Sandbox {
+    /// Where `USER` has an image and a mount point, and the machine lacks fusermount3.
+    pub fn without_fusermount() -> Self {
+        let s = Sandbox::new();
+        s.sh_as(USER, "rmdir mnt; mkdir mnt; satchel mkfs img --size 1G");
+        s.sh("type -ap fusermount3 fusermount").lines().for_each(|helper| s.cover(helper, ""));
+        s
+    }
+
+    /// Grants `USER` this many subordinate ids, whatever the machine has granted.
+    pub fn grant_ids(&self, count: u32) {
+        for file in ["/etc/subuid", "/etc/subgid"] {
+            self.cover(file, &format!("{USER}:300000:{count}\n"));
+        }
+    }
+
+    /// Makes `rootfs.tar.gz`, a root file system that has this machine's dpkg and a few tools, and
+    /// `tool.deb`, a package with a setgid file.
+    pub fn build_root_file_system(&self) {
+        self.sh(include_str!("root_file_system.sh"));
+    }
+
     pub fn build_faults(&self) {
         fs::write(self.path("faults.c"), include_str!("host_faults.c")).unwrap();
         self.sh("cc -shared -fPIC -o faults.so faults.c -ldl");

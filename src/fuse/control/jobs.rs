@@ -233,8 +233,8 @@ impl Server {
         }
         let cloner = Cloner {
             credentials: caller.credentials(),
-            shown_uid: self.options.uid,
-            shown_gid: self.options.gid,
+            shown_uid: self.options.uid.or(self.ids.users.sole()),
+            shown_gid: self.options.gid.or(self.ids.groups.sole()),
             covered: self.covered_for(caller, &source)?,
         };
         self.change_in_pool(|| self.volume.clone_tree(source.number, dir, name, &cloner))?;
