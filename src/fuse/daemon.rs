@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{Receiver, TryRecvError, channel};
 
 use fuser::{Config, Session, SessionACL};
-use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::backlog::BETWEEN_LOOKS;
@@ -16,13 +15,11 @@ use super::ending::{Event, Events, LeaseWatch};
 use super::filesystem::Dispatcher;
 use super::server::Server;
 use super::{MountOptions, MountPoint, detach};
+use crate::device::FileOptions;
 use crate::device::lock::{CLOSING_THREAD, SERVING_THREAD};
 use crate::device::mount_table::MountEntry;
-use crate::device::{Device, FileDevice, FileOptions, Offset};
 use crate::error::{Error, Result};
-use crate::format::Superblock;
 use crate::image::open_device;
-use crate::store::{Access, read_superblocks};
 use crate::sys;
 use crate::volume::{Settings, Volume};
 
@@ -57,17 +54,15 @@ impl Daemon {
         let about_image = |error| StartError::Image(explain_limit(error));
         let about_point = |error| StartError::MountPoint(explain_limit(error));
         sys::share_one_heap();
-        let access = if options.is_read_only() { Access::Read } else { Access::Write };
+        let access = options.access();
         let file_options = FileOptions {
             writable: access.writes(),
             create: false,
             offset: options.offset,
             no_lock: !options.lock,
+            take_over: options.take_over,
         };
         let device = open_device(image, file_options).map_err(about_image)?;
-        if options.offset > 0 && access.writes() {
-            claim_room_to_grow(&device).map_err(about_image)?;
-        }
         // An image that was passed as a descriptor may have no name.
         let source = image.canonicalize().unwrap_or_else(|_| image.to_owned());
         let budget = Budget::within_limits(options).map_err(about_point)?;
@@ -152,19 +147,6 @@ fn count_workers() -> Option<usize> {
     let threads = std::fs::read_dir("/proc/self/task").ok()?.flatten();
     let names = threads.filter_map(|thread| std::fs::read(thread.path().join("comm")).ok());
     Some(names.filter(|name| name.starts_with(b"fuser-")).count())
-}
-
-/// An embedded image that has not taken its whole size would grow into whatever follows it.
-fn claim_room_to_grow(device: &FileDevice) -> Result<()> {
-    let superblock = Superblock::choose(&read_superblocks(device)?)?;
-    let end = superblock.geometry.end().offset();
-    let is_settled = superblock.in_use || superblock.preallocated || device.capacity().is_some();
-    if !is_settled && !device.is_blank_between(Offset(superblock.image_len), end)? {
-        let reason = "other data follows the image, which could grow into it; mount it with `-o ro`, or embed one made with --preallocate";
-        return Err(Error::refused(Errno::EINVAL, reason));
-    }
-    device.claim_up_to(end);
-    Ok(())
 }
 
 /// The caller must end the process next. A second caller never returns, so that the first one's

@@ -12,6 +12,7 @@ mod exact;
 mod faults;
 mod files;
 mod guide;
+mod hosts;
 mod job_control;
 mod life_cycle;
 mod limits;
