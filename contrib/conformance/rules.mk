@@ -26,7 +26,7 @@ conformance-quick: conformance-tools ## pjdfstest and a short fsx, on the debug 
 	test -x target/debug/satchel || $(CARGO) build --locked
 	$(RUN_SUITE)/pjdfstest target/debug/satchel
 	$(RUN_SUITE)/fsx target/debug/satchel 10000 1
-	OPTIONS=nowriteback $(RUN_SUITE)/fsx target/debug/satchel 5000 2
+	OPTIONS=writeback $(RUN_SUITE)/fsx target/debug/satchel 5000 2
 
 pjdfstest: build conformance-tools ## POSIX conformance of each system call
 	$(RUN_SUITE)/pjdfstest target/release/satchel
