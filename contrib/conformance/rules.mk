@@ -37,5 +37,5 @@ fsx: build conformance-tools ## A million random operations on one file, for eac
 fsstress: build ## Eight processes for ten minutes; needs XFSTESTS=DIR
 	$(RUN_SUITE)/fsstress target/release/satchel $(or $(XFSTESTS),$(error set XFSTESTS=DIR))
 
-xfstests: build ## generic/quick, or TESTS="001 002"; needs XFSTESTS=DIR
+xfstests: build ## generic/quick, GROUP=auto or TESTS="001 002"; needs XFSTESTS=DIR
 	$(RUN_SUITE)/xfstests target/release/satchel $(or $(XFSTESTS),$(error set XFSTESTS=DIR)) $(TESTS)
