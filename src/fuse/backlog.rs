@@ -13,13 +13,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::server::Server;
+use super::server::{BACKGROUND_REQUESTS, Server};
 use crate::sys;
 
 /// Neither the kernel's queue nor another thread's state can be waited on, so they are polled.
 pub(super) const BETWEEN_LOOKS: Duration = Duration::from_micros(200);
-/// A queue that never empties has still been served from end to end after this many requests: it
-/// holds one for each waiting caller, and a few in the background.
+/// A queue that never empties has still been served from end to end after this many requests, not
+/// counting those for dirty pages: it holds one for each waiting caller, and a few in the background.
 const LONGEST_QUEUE: u64 = 4096;
 
 /// How far each worker has got, by its thread id.
@@ -82,10 +82,15 @@ fn is_awake_worker(thread: i32) -> bool {
 impl Server {
     /// Returns once the workers have taken up all that the kernel has queued so far. Only for the pool.
     pub fn await_backlog(&self) {
-        let start = self.counts.answered();
+        let (all_at_first, writes_at_first) = (self.counts.answered(), self.dirty_pages.writes());
+        let has_turned_over = || {
+            let writes = self.dirty_pages.writes() - writes_at_first;
+            writes > BACKGROUND_REQUESTS.into()
+                || self.counts.answered() - all_at_first >= LONGEST_QUEUE + writes
+        };
         while sys::has_request(self.connection.as_fd(), Duration::ZERO)
             && sys::is_connected(self.connection.as_fd())
-            && self.counts.answered() - start < LONGEST_QUEUE
+            && !has_turned_over()
         {
             std::thread::sleep(BETWEEN_LOOKS);
         }

@@ -5,7 +5,6 @@
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use fuser::ReplyWrite;
 use parking_lot::Mutex;
@@ -56,7 +55,7 @@ impl Server {
             for Waiting { write, data, reply } in batch {
                 if is_written {
                     self.reply_written(write, data.len(), Ok(()), reply);
-                    self.dirty_pages.ended.fetch_add(data.len() as u64, SeqCst);
+                    self.dirty_pages.end_write(&data);
                 } else {
                     // Alone, each write gets its own verdict.
                     self.write_cached(write, &data, reply);

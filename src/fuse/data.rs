@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use fuser::{OpenFlags, ReplyData, ReplyEmpty, ReplyLseek, ReplyWrite, WriteFlags};
 use nix::errno::Errno;
@@ -63,7 +62,7 @@ impl Server {
         let is_cached = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let mut write = Write { file, offset, stamping: self.stamping(), is_cached };
         if is_cached {
-            self.dirty_pages.begun.fetch_add(data.len() as u64, SeqCst);
+            self.dirty_pages.begin_write(data);
             return match data.len() {
                 ..=LONGEST_BATCHED => self.write_in_batch(write, data, reply),
                 _ => self.write_cached(write, data, reply),
@@ -80,7 +79,7 @@ impl Server {
 
     pub fn write_cached(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
         self.write_through(write, data, reply);
-        self.dirty_pages.ended.fetch_add(data.len() as u64, SeqCst);
+        self.dirty_pages.end_write(data);
     }
 
     fn write_through(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {

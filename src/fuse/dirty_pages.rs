@@ -25,9 +25,11 @@ type Task = Box<dyn FnOnce(&mut OwnMount) + Send>;
 
 pub(super) struct DirtyPages {
     tasks: Sender<Task>,
-    /// Bytes of the WRITEs from the kernel's cache that a worker has begun, and has ended.
-    pub begun: AtomicU64,
-    pub ended: AtomicU64,
+    /// How many WRITEs have come from the kernel's cache.
+    writes: AtomicU64,
+    /// The bytes of those that a worker has begun, and has ended.
+    begun: AtomicU64,
+    ended: AtomicU64,
 }
 
 /// Its descriptors mean nothing to other threads, and theirs nothing here, so it must not log.
@@ -60,7 +62,7 @@ impl DirtyPages {
             let mut mount = OwnMount { entry, held: None };
             queue.into_iter().for_each(|task| task(&mut mount));
         })?;
-        let pages = DirtyPages { tasks, begun: 0.into(), ended: 0.into() };
+        let pages = DirtyPages { tasks, writes: 0.into(), begun: 0.into(), ended: 0.into() };
         if let Some(Err(error)) = pages.ask(|_| sys::leave_descriptor_table()) {
             log::warn!("killing the daemon during a snapshot could leave it hanging: {error}");
         }
@@ -76,6 +78,20 @@ impl DirtyPages {
         answered.recv().ok()
     }
 
+    pub fn writes(&self) -> u64 {
+        self.writes.load(SeqCst)
+    }
+
+    pub fn begin_write(&self, data: &[u8]) {
+        self.writes.fetch_add(1, SeqCst);
+        self.begun.fetch_add(data.len() as u64, SeqCst);
+    }
+
+    /// Call this after the reply, which may let another WRITE into the queue.
+    pub fn end_write(&self, data: &[u8]) {
+        self.ended.fetch_add(data.len() as u64, SeqCst);
+    }
+
     /// Keeps the mount within reach, and alive, after a lazy unmount.
     pub fn hold_mount(&self) {
         self.ask(|mount| mount.held = mount.open());
@@ -89,17 +105,37 @@ impl DirtyPages {
 impl Server {
     /// Returns once the volume has every page that was dirty at the call. Only for the pool.
     pub fn collect_dirty_pages(&self) {
-        if self.open_files.has_writers() && !self.collect_through_mount() {
+        if self.open_files.writers() > 0 && !self.collect_through_mount() {
             // This reaches any mount, at the price of reaching all.
-            nix::unistd::sync();
-            self.await_cached_writes();
+            self.collect_by(|_| {
+                nix::unistd::sync();
+                true
+            });
         }
     }
 
     /// Like [`Server::collect_dirty_pages`], but gives up if the mount cannot be reached.
     pub fn collect_through_mount(&self) -> bool {
-        let synced = self.dirty_pages.ask(|mount| mount.open().map(nix::unistd::syncfs));
-        synced.flatten().inspect(|_| self.await_cached_writes()).is_some()
+        self.collect_by(|mount| mount.open().map(nix::unistd::syncfs).is_some())
+    }
+
+    /// The newest kernels sync a FUSE mount only as they write in the background: they pass over
+    /// files while the queue is long, and stop at an estimate of the dirty pages. So `sync` is repeated
+    /// until it brings nothing or, as programs may go on writing, too little to have been cut short.
+    /// Each round takes at least one whole file.
+    fn collect_by(&self, sync: fn(&mut OwnMount) -> bool) -> bool {
+        for round in 0..=self.open_files.writers() {
+            let before = self.dirty_pages.writes();
+            if self.dirty_pages.ask(sync) != Some(true) {
+                return false;
+            }
+            self.await_cached_writes();
+            let brought = self.dirty_pages.writes() - before;
+            if brought == 0 || round > 0 && brought < congesting_requests() / 2 {
+                break;
+            }
+        }
+        true
     }
 
     /// On most kernels `syncfs` only queues the WRITEs, and each reply lets another into the queue.
@@ -117,6 +153,16 @@ impl Server {
             std::thread::sleep(BETWEEN_LOOKS);
         }
     }
+}
+
+/// The kernel passes over no file while fewer requests than this are queued: the threshold that it
+/// grants a plain user. Root gets no less.
+fn congesting_requests() -> u64 {
+    let limit = |name| {
+        let text = std::fs::read_to_string(format!("/sys/module/fuse/parameters/{name}"));
+        text.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(0)
+    };
+    limit("max_user_congthresh").min(limit("max_user_bgreq"))
 }
 
 /// At least as much as the kernel is now writing to any file system.

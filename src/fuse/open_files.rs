@@ -41,8 +41,9 @@ fn is_one_hole(file: &Inode) -> bool {
 }
 
 impl OpenFiles {
-    pub fn has_writers(&self) -> bool {
-        !self.0.lock().writers.is_empty()
+    /// How many files may have dirty pages.
+    pub fn writers(&self) -> usize {
+        self.0.lock().writers.len()
     }
 
     pub fn may_have_dirty_pages(&self, file: InodeNo) -> bool {

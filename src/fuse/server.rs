@@ -26,7 +26,8 @@ use crate::format::{Inode, InodeNo};
 use crate::volume::Volume;
 
 const LARGEST_REQUEST: u32 = 1 << 20;
-const BACKGROUND_REQUESTS: u16 = 64;
+/// As many as can be: with more than this queued, `syncfs` may pass over dirty files.
+pub(super) const BACKGROUND_REQUESTS: u16 = u16::MAX;
 /// In a stream of deletions, how long a file may wait to be freed together with others.
 const REAPING_DELAY: Duration = Duration::from_millis(8);
 /// A file with no more blocks than this is freed in about the time of any other request.
@@ -125,6 +126,7 @@ impl Server {
         };
         let _ = config.set_max_write(LARGEST_REQUEST);
         let _ = config.set_max_background(BACKGROUND_REQUESTS);
+        let _ = config.set_congestion_threshold(BACKGROUND_REQUESTS);
         let _ = self.kernel.set(Kernel {
             caches_writes: agreed.contains(InitFlags::FUSE_WRITEBACK_CACHE),
             sends_open: is_writable || !offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),

@@ -68,6 +68,45 @@ fn a_snapshot_through_a_mount_that_the_daemon_cannot_reach_gets_every_page() {
 }
 
 #[test]
+fn a_snapshot_gets_every_page_of_many_files_while_another_is_stored_to() {
+    for user in [0, USER] {
+        let s = Sandbox::new();
+        s.sh("chmod 777 mnt");
+        s.sh_as(user, "satchel mount --create img mnt");
+        // The busy file is the first to be dirty, so the kernel takes it first.
+        s.spawn(&format!(
+            r#"exec setpriv --reuid {user} --regid {user} --clear-groups /usr/bin/python3 -c "
+import mmap, os
+def mapped(name, pages):
+    fd = os.open('mnt/' + name, os.O_RDWR | os.O_CREAT)
+    os.ftruncate(fd, pages * 8192)
+    return mmap.mmap(fd, 0)
+busy, views = mapped('busy', 500), [mapped(f'file{{n}}', {PAGES} // 10) for n in range(10)]
+for view in [busy] + views: view[::8192] = b'x' * (len(view) // 8192)
+os.mkdir('dirty')
+while True: busy[::8192] = b'y' * 500""#
+        ));
+        s.await_file("dirty");
+        s.sh_as(user, "satchel snapshot create mnt s");
+        s.kill_daemon();
+        s.assert_all_pages("for n in {0..9}; do satchel cat img /.snapshots/s/file$n; done");
+    }
+}
+
+#[test]
+fn a_remount_to_read_only_gets_every_page() {
+    for (options, store) in WAYS {
+        let s = Sandbox::mounted(options);
+        s.sh("ln -s bin/satchel mount.satchel; >go");
+        s.sh(&format!(
+            "{}; ./mount.satchel img mnt -o remount,ro; cp --sparse=always img copy",
+            dirtying(store)
+        ));
+        s.assert_all_pages("satchel cat copy file");
+    }
+}
+
+#[test]
 fn an_archiver_finds_every_page_of_a_file_that_was_one_hole() {
     let s = Sandbox::mounted("");
     s.hold_dirty_pages("", WAYS[0].1);
@@ -117,7 +156,7 @@ fn signals_keep_every_page_that_is_stored_before_the_last() {
     }
 }
 
-fn kill_everything_while_the_daemon_fetches_pages(user: u32) {
+fn kill_everything_while_the_daemon_fetches_pages(user: u32, is_hidden: bool) {
     for (options, store) in WAYS {
         let s = Sandbox::new();
         s.build_faults();
@@ -125,8 +164,10 @@ fn kill_everything_while_the_daemon_fetches_pages(user: u32) {
         s.sh_as(user, &format!("{FAULTY} satchel mount --create img mnt -o '{options}'"));
         let as_user = format!("setpriv --reuid {user} --regid {user} --clear-groups");
         let (daemon, writer) = (s.daemon(), s.hold_dirty_pages(&as_user, store));
-        let command =
-            s.spawn(&format!(">stalled-write; exec {as_user} satchel snapshot create mnt s"));
+        let hide = if is_hidden { "mount -t tmpfs none $PWD;" } else { "" };
+        let command = s.spawn(&format!(
+            ">stalled-write; cd mnt; {hide} exec {as_user} satchel snapshot create . s"
+        ));
         // Only the dirty pages make the daemon write, and only the snapshot makes the kernel send them.
         wait_until("a worker is stuck on a page", || s.path("write-has-stalled").exists());
         let children = fs::read_to_string(format!("/proc/{daemon}/task/{daemon}/children"));
@@ -137,6 +178,9 @@ fn kill_everything_while_the_daemon_fetches_pages(user: u32) {
             command.pid()
         ));
         [daemon, writer.pid(), command.pid()].into_iter().for_each(await_end);
+        if is_hidden {
+            s.sh("umount mnt");
+        }
         s.sh_as(user, "satchel mount img mnt");
         s.finish();
     }
@@ -144,10 +188,15 @@ fn kill_everything_while_the_daemon_fetches_pages(user: u32) {
 
 #[test]
 fn killing_a_whole_job_while_the_daemon_fetches_pages_leaves_nothing_hanging() {
-    kill_everything_while_the_daemon_fetches_pages(0);
+    kill_everything_while_the_daemon_fetches_pages(0, false);
 }
 
 #[test]
 fn such_a_kill_leaves_nothing_hanging_for_a_plain_user() {
-    kill_everything_while_the_daemon_fetches_pages(USER);
+    kill_everything_while_the_daemon_fetches_pages(USER, false);
+}
+
+#[test]
+fn such_a_kill_leaves_nothing_hanging_if_the_daemon_cannot_reach_its_mount() {
+    kill_everything_while_the_daemon_fetches_pages(0, true);
 }
