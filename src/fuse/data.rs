@@ -106,6 +106,9 @@ impl Server {
         if write.stamping.clear_permissions != 0 || write.is_cached && write.stamping.times {
             self.drop_cached_attributes(write.file);
         }
+        if write.is_cached && outcome.is_err() {
+            self.open_files.note_refused_page(write.file);
+        }
         match outcome {
             Ok(()) => reply.written(done as u32),
             Err(error) => reply.error(errno(error)),

@@ -352,10 +352,10 @@ impl Filesystem for Dispatcher {
         self.turn(request, Kind::Fsync).sync(reply);
     }
 
-    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, node: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let fs = self.turn(request, Kind::Opendir);
         if fs.kernel().sends_opendir {
-            reply.opened(PLAIN, fs.listing_cache())
+            reply.opened(PLAIN, fs.open_dir(fs.inode_of(node), flags))
         } else {
             reply.error(Errno::ENOSYS)
         }
@@ -383,6 +383,18 @@ impl Filesystem for Dispatcher {
     ) {
         let fs = self.turn(request, Kind::Readdirplus);
         fs.read_dir_plus(fs.inode_of(node), offset, reply);
+    }
+
+    fn releasedir(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.turn(request, Kind::Release);
+        reply.ok();
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

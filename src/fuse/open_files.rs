@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use fuser::{FileHandle, FopenFlags, OpenAccMode, OpenFlags};
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::server::Server;
 use crate::error::Result;
-use crate::format::{FileKind, Inode, InodeNo};
+use crate::format::{FileKind, Inode, InodeFlags, InodeNo};
 
 /// A handle says what its RELEASE has to undo.
 pub(super) const PLAIN: FileHandle = FileHandle(0);
@@ -24,6 +24,8 @@ struct State {
     /// The files with a handle through which pages can become dirty. The kernel releases a handle
     /// only after its last mapping has gone and its last WRITE has been answered.
     writers: FxHashMap<InodeNo, Writers>,
+    /// The files of which a page was refused. The kernel keeps such a page as if it had been stored.
+    refused: FxHashSet<InodeNo>,
     /// The mount is detached, and is kept alive for the writers.
     holds_mount: bool,
 }
@@ -50,6 +52,19 @@ impl OpenFiles {
         self.0.lock().writers.contains_key(&file)
     }
 
+    pub fn note_refused_page(&self, file: InodeNo) {
+        self.0.lock().refused.insert(file);
+    }
+
+    /// Whether the kernel may have bytes that the file does not hold and never will. If so, the
+    /// caller must have the kernel drop them.
+    fn take_doubt(&self, file: &Inode) -> bool {
+        let mut state = self.0.lock();
+        state.refused.remove(&file.number)
+            || file.flags.intersects(InodeFlags::PROTECTED)
+                && state.writers.contains_key(&file.number)
+    }
+
     /// Returns whether this read has made [`OpenFiles::may_hide_data`] true.
     pub fn note_read(&self, file: &Inode) -> bool {
         is_one_hole(file)
@@ -70,6 +85,7 @@ impl Server {
         if access != OpenAccMode::O_RDONLY {
             self.volume.ensure_openable_for_writing(&file, flags.0 & libc::O_APPEND != 0)?;
         }
+        let is_in_doubt = self.open_files.take_doubt(&file);
         let handle = if file.is_in_snapshots() {
             self.volume.pin(number)?.keep();
             IN_SNAPSHOT
@@ -82,7 +98,19 @@ impl Server {
             && (!self.kernel().caches_writes || self.notes_every_access())
             && self.is_access_due(&file);
         let must_see_read = reads && (sets_atime || handle == WRITER && is_one_hole(&file));
-        Ok((handle, if must_see_read { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE }))
+        let keeps_cache = !must_see_read && !is_in_doubt;
+        Ok((handle, if keeps_cache { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() }))
+    }
+
+    /// As with a file, a cached listing goes if reading it would change atime.
+    pub fn open_dir(&self, dir: InodeNo, flags: OpenFlags) -> FopenFlags {
+        let mut caching = self.listing_cache();
+        if flags.0 & libc::O_NOATIME == 0
+            && self.volume.inode(dir).is_ok_and(|dir| self.is_access_due(&dir))
+        {
+            caching.remove(FopenFlags::FOPEN_KEEP_CACHE);
+        }
+        caching
     }
 
     pub fn count_handle(&self, file: InodeNo, flags: OpenFlags) -> FileHandle {

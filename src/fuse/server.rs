@@ -109,7 +109,6 @@ impl Server {
         // Not ASYNC_DIO: the kernel would keep, as current, pages that were read from the old data
         // while an asynchronous direct write was under way.
         let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
@@ -118,6 +117,7 @@ impl Server {
             | InitFlags::FUSE_HAS_IOCTL_DIR;
         let is_writable = !self.options.is_read_only();
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback && is_writable);
+        wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, !self.notes_every_access());
         let (offered, version) = (config.capabilities(), config.kernel_abi());
         let agreed = if config.add_capabilities(wanted & offered).is_ok() {
             wanted & offered
@@ -130,8 +130,7 @@ impl Server {
         let _ = self.kernel.set(Kernel {
             caches_writes: agreed.contains(InitFlags::FUSE_WRITEBACK_CACHE),
             sends_open: is_writable || !offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),
-            sends_opendir: self.notes_every_access()
-                || !offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
+            sends_opendir: is_writable || !offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
             // Linux 5.10.
             needs_flush: is_writable && version < Version(7, 32),
             leaves_privileges: agreed.contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2),

@@ -1,7 +1,7 @@
 //! `chattr`.
 
 use crate::common::{Sandbox, USER};
-use crate::in_both_cache_modes;
+use crate::{in_both_cache_modes, python};
 
 #[track_caller]
 fn assert_all_refused(sandbox: &Sandbox, commands: &[&str]) {
@@ -66,6 +66,26 @@ fn what_is_protected_or_in_a_snapshot_cannot_be_opened_for_changing() {
         );
         assert_all_refused(sandbox, &["exec 3>>i", "exec 3<>a"]);
         sandbox.try_sh("exec 3<>mnt/.snapshots/s/s").fails_with("Read-only");
+    });
+}
+
+#[test]
+fn a_store_through_a_mapping_of_a_protected_file_shows_to_no_later_reader() {
+    in_both_cache_modes(|sandbox, _| {
+        sandbox.sh(&python(
+            "for flag in 'ia':
+    path = 'mnt/' + flag
+    fd = os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_NOATIME)
+    os.write(fd, b'original')
+    assert os.system(f'chattr +A +{flag} {path}') == 0
+    view = mmap.mmap(fd, 0)
+    view[:] = b'tampered'
+    assert open(path).read() == 'original'
+    view[:] = b'tampered'
+    try: view.flush(); exit('the store was accepted')
+    except PermissionError: view.close(); os.close(fd)",
+        ));
+        assert_eq!(sandbox.sh("chattr -ia mnt/*; cat mnt/*"), "originaloriginal");
     });
 }
 

@@ -138,6 +138,23 @@ fn reads_are_noted_as_the_mount_options_say() {
 }
 
 #[test]
+fn a_cached_listing_is_noted_again_once_its_atime_is_old() {
+    let sandbox = Sandbox::mounted("");
+    sandbox.sh("mkdir mnt/dir; touch mnt/dir/file; ls mnt/dir; ls mnt/dir; touch -a -d @1 mnt/dir");
+    assert_eq!(sandbox.sh(": <mnt/dir; stat -c %X mnt/dir"), "1");
+    assert_ne!(sandbox.sh("ls mnt/dir >&2; stat -c %X mnt/dir"), "1");
+    sandbox.finish();
+}
+
+#[test]
+fn strictatime_notes_each_use_of_a_symlink() {
+    let sandbox = Sandbox::mounted("strictatime");
+    sandbox.sh("ln -s . mnt/link; readlink mnt/link; touch -h -a -d @1 mnt/link");
+    assert_ne!(sandbox.sh("readlink mnt/link >&2; stat -c %X mnt/link"), "1");
+    sandbox.finish();
+}
+
+#[test]
 fn reading_what_was_just_written_is_noted_unless_the_reader_declines() {
     let sandbox = Sandbox::mounted("");
     let atime = |read: &str| sandbox.sh(&format!("{read} >&2; stat -c %X mnt/file"));
