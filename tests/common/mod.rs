@@ -226,8 +226,11 @@ impl Drop for Sandbox {
         }
         for mount in namespace::mounts().iter().rev() {
             if mount.point.starts_with(self.root()) {
-                // Forcing cuts a FUSE connection, which ends its daemon and frees its callers.
-                let _ = umount2(&mount.point, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH);
+                // Forcing cuts a FUSE connection, which ends its daemon and frees its callers. It
+                // would also cut a network file system that holds the binary.
+                let mut flags = MntFlags::MNT_DETACH;
+                flags.set(MntFlags::MNT_FORCE, mount.point != self.path("bin/satchel"));
+                let _ = umount2(&mount.point, flags);
             }
         }
     }
