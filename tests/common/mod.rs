@@ -46,11 +46,17 @@ fn patience() -> Duration {
 
 #[track_caller]
 pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
-    let deadline = Instant::now() + patience() / 4;
+    let start = Instant::now();
     while !is_so() {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(5));
+        assert!(start.elapsed() < patience() / 4, "gave up waiting until {what}");
+        pause(start);
     }
+}
+
+/// Sleeps between two looks, for longer as a wait goes on: on a slow machine, looking delays the event.
+fn pause(start: Instant) {
+    let (least, most) = (Duration::from_millis(2), Duration::from_millis(100));
+    std::thread::sleep((start.elapsed() / 8).clamp(least, most));
 }
 
 /// A temporary directory, open to every user, for the image `img`, its mount point `mnt` and the

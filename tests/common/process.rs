@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::sys::stat::{major, minor};
@@ -46,12 +46,12 @@ impl Running {
 
     #[track_caller]
     pub fn finish(mut self) -> Ran {
-        let deadline = Instant::now() + super::patience();
+        let start = Instant::now();
         let status = loop {
             match self.child.try_wait().unwrap() {
                 Some(status) => break status.code().or(status.signal().map(|signal| 128 + signal)),
-                None if Instant::now() > deadline => break None,
-                None => std::thread::sleep(Duration::from_millis(2)),
+                None if start.elapsed() > super::patience() => break None,
+                None => super::pause(start),
             }
         };
         let [stdout, stderr] = self.output.each_mut().map(|file| {

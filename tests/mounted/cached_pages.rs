@@ -24,7 +24,7 @@ os.ftruncate(fd, {PAGES} * 8192)
 view = mmap.mmap(fd, 0)
 for at in range(0, len(view), 8192): {store}
 os.mkdir('dirty')
-while not os.path.exists('go'): time.sleep(.01)
+while not os.path.exists('go'): time.sleep(.1)
 os._exit(0)""#
     )
 }
