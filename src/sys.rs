@@ -21,10 +21,11 @@ pub(crate) fn start_writeback(file: &File, offset: i64, len: i64) {
 
 /// Forks, or fails if the process has other threads, whose locks the child could never take.
 pub(crate) fn fork() -> io::Result<ForkResult> {
-    // A thread that has been joined stays listed for a moment, without its memory.
+    // A thread that has been joined stays listed for a moment, with the kernel's flag PF_EXITING.
     let is_alive = |thread: &std::fs::DirEntry| {
-        std::fs::read_to_string(thread.path().join("statm"))
-            .is_ok_and(|sizes| !sizes.starts_with("0 "))
+        let stat = std::fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+        let flags = stat.rsplit(") ").next().and_then(|fields| fields.split(' ').nth(6));
+        flags.and_then(|flags| flags.parse::<u32>().ok()).is_some_and(|flags| flags & 4 == 0)
     };
     if std::fs::read_dir("/proc/self/task")
         .is_ok_and(|threads| threads.flatten().filter(is_alive).count() > 1)

@@ -97,6 +97,18 @@ fn a_killed_daemon_leaves_no_lock_and_its_mount_is_cleared() {
 }
 
 #[test]
+fn a_dead_mount_is_cleared_by_a_command_that_overtakes_its_own_ending_thread() {
+    let s = Sandbox::mounted("");
+    let core = s.sh("taskset -pc $$ | grep -o '[0-9]*$'");
+    for _ in 0..5 {
+        s.kill_daemon();
+        // Only the first thread is real-time, so it runs as soon as the one that it joins wakes it.
+        s.sh(&format!("chrt --reset-on-fork --fifo 1 taskset -c {core} satchel mount img mnt"));
+    }
+    s.finish();
+}
+
+#[test]
 fn a_mount_waits_for_a_daemon_that_is_shutting_down() {
     let s = Sandbox::mounted_on_faulty_host("");
     s.sh("echo kept >mnt/file; touch stalled-flush; umount mnt");
