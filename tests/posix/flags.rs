@@ -83,7 +83,7 @@ fn a_store_through_a_mapping_of_a_protected_file_shows_to_no_later_reader() {
     assert open(path).read() == 'original'
     view[:] = b'tampered'
     try: view.flush(); exit('the store was accepted')
-    except PermissionError: view.close(); os.close(fd)",
+    except PermissionError: pass",
         ));
         assert_eq!(sandbox.sh("chattr -ia mnt/*; cat mnt/*"), "originaloriginal");
     });
