@@ -26,7 +26,6 @@
 //! | `satchel-upkeep` | The volume's checkpoints and trimming |
 //! | `satchel-commit` | Its timed flushes |
 
-
 mod affinity;
 mod attach;
 mod backlog;

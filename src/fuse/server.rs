@@ -27,7 +27,8 @@ use crate::format::{Inode, InodeNo};
 use crate::volume::Volume;
 
 const LARGEST_REQUEST: u32 = 1 << 20;
-const BACKGROUND_REQUESTS: u16 = 64;
+/// As many as can be: with more than this queued, `syncfs` may pass over dirty files.
+pub(super) const BACKGROUND_REQUESTS: u16 = u16::MAX;
 /// In a stream of deletions, how long a file may wait to be freed together with others.
 const REAPING_DELAY: Duration = Duration::from_millis(8);
 /// A file with no more blocks than this is freed in about the time of any other request.
@@ -112,7 +113,6 @@ impl Server {
         // Not ASYNC_DIO: the kernel would keep, as current, pages that were read from the old data
         // while an asynchronous direct write was under way.
         let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
@@ -121,6 +121,7 @@ impl Server {
             | InitFlags::FUSE_HAS_IOCTL_DIR;
         let is_writable = !self.options.is_read_only();
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback && is_writable);
+        wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, !self.notes_every_access());
         let (offered, version) = (config.capabilities(), config.kernel_abi());
         let agreed = if config.add_capabilities(wanted & offered).is_ok() {
             wanted & offered
@@ -129,11 +130,11 @@ impl Server {
         };
         let _ = config.set_max_write(LARGEST_REQUEST);
         let _ = config.set_max_background(BACKGROUND_REQUESTS);
+        let _ = config.set_congestion_threshold(BACKGROUND_REQUESTS);
         let _ = self.kernel.set(Kernel {
             caches_writes: agreed.contains(InitFlags::FUSE_WRITEBACK_CACHE),
             sends_open: is_writable || !offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),
-            sends_opendir: self.notes_every_access()
-                || !offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
+            sends_opendir: is_writable || !offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
             // Linux 5.10.
             needs_flush: is_writable && version < Version(7, 32),
             leaves_privileges: agreed.contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2),
