@@ -135,7 +135,7 @@ impl<'w> Txn<'w> {
     /// Sets host storage aside. If there is too little for a window, its blocks in use will do.
     fn back_new_blocks(&mut self) -> io::Result<()> {
         let device = self.store.device();
-        let back = |run: &Run| backing::back(device, run.start.offset(), run.bytes());
+        let back = |run: &Run| backing::fill(device, run.start.offset(), run.bytes());
         if self.opened_windows.iter().try_for_each(back).is_err() {
             self.blocks.free_map.close_windows(|window| window.owner.is_none());
             self.new_metadata.iter().try_for_each(back)?;

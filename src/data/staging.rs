@@ -42,7 +42,7 @@ enum Route {
     Fill(Extent),
     Log {
         block: Extent,
-        was_zeros: bool,
+        may_be_zeros: bool,
     },
     /// The next block of a stream of small appends.
     LogNew(FileBlock),
@@ -87,16 +87,16 @@ impl Staged<'_> {
                 Route::Fill(extent) => {
                     self.write_to(from, extent.run, part(from, extent.end())).map(|()| extent)?
                 }
-                Route::Log { block, was_zeros } => {
+                Route::Log { block, may_be_zeros } => {
                     // A sparse copy has a hole here, and a checkpoint must need no storage.
-                    if was_zeros {
-                        self.on_host(|| device.write(block.run.start.offset(), &ZEROS))?;
+                    if may_be_zeros {
+                        self.on_host(|| backing::store_if_hole(device, block.run.start.offset()))?;
                     }
                     self.log(from, block.run.start, part(from, from + 1))
                 }
                 Route::LogNew(_) => {
                     let at = self.lease.take(place, 1)?.start;
-                    self.on_host(|| backing::back(device, at.offset(), BLOCK_BYTES))?;
+                    self.on_host(|| backing::fill(device, at.offset(), BLOCK_BYTES))?;
                     self.log(from, at, part(from, from + 1))
                 }
             };
@@ -136,7 +136,7 @@ impl Staged<'_> {
                     }
                     routes.push(Route::Log {
                         block,
-                        was_zeros: !is_logged && crc == [checksum(&ZEROS)],
+                        may_be_zeros: !is_logged && crc == [checksum(&ZEROS)],
                     });
                 }
             }

@@ -19,6 +19,11 @@ pub(crate) fn back(device: &dyn Device, at: Offset, len: u64) -> io::Result<()> 
     if device.reserve(at, len)? { Ok(()) } else { fill_holes(device, at, len) }
 }
 
+/// Like [`back`], for blocks that a replay may have to write: a sparse copy keeps their storage too.
+pub(crate) fn fill(device: &dyn Device, at: Offset, len: u64) -> io::Result<()> {
+    device.write(at, &vec![FILLER; len as usize])
+}
+
 /// Like [`back`], by writing over the blocks that read as zeros. That works on every host, and
 /// needs nothing of a full one if it has been done before. It also mends bad sectors, to which a
 /// host cannot write less than a block.
@@ -46,9 +51,18 @@ pub(crate) fn fill_holes(device: &dyn Device, at: Offset, len: u64) -> io::Resul
 
 /// Like [`fill_holes`], for one block that must be kept unless it is known to be zeros.
 pub(crate) fn fill_if_hole(device: &dyn Device, at: Offset) -> io::Result<()> {
+    write_if_hole(device, at, FILLER)
+}
+
+/// Gives storage to a block if it reads as zeros, which it goes on doing.
+pub(crate) fn store_if_hole(device: &dyn Device, at: Offset) -> io::Result<()> {
+    write_if_hole(device, at, 0)
+}
+
+fn write_if_hole(device: &dyn Device, at: Offset, byte: u8) -> io::Result<()> {
     let mut block = [0; PAGE];
     if device.read(at, &mut block).is_ok() && !is_stored(&block) {
-        device.write(at, &[FILLER; PAGE])?;
+        device.write(at, &[byte; PAGE])?;
     }
     Ok(())
 }

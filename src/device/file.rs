@@ -344,6 +344,11 @@ impl Hosted for FileDevice {
         self.ensure_uncut()
     }
 
+    fn measure_again(&self) -> io::Result<()> {
+        self.len.store((&self.file).seek(SeekFrom::End(0))?.saturating_sub(self.start), SeqCst);
+        Ok(())
+    }
+
     fn forget_cached(&self, len: u64) {
         // The host keeps pages in groups of up to this size, and drops only whole groups.
         const LARGEST_FOLIO: u64 = 2 << 20;

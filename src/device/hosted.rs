@@ -35,6 +35,9 @@ pub(crate) trait Hosted {
     /// Fails if the image has been deleted, replaced or cut since it was opened.
     fn ensure_intact(&self) -> io::Result<()>;
 
+    /// Takes in the length that an earlier writer has left.
+    fn measure_again(&self) -> io::Result<()>;
+
     /// Makes the next read of the first `len` bytes come from the disk, unless they are unwritten.
     fn forget_cached(&self, len: u64);
 

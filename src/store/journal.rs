@@ -14,7 +14,7 @@ pub(super) struct Journal {
     pub head: JournalPos,
     /// The checksum of the last record.
     pub link: u32,
-    ring: Run,
+    pub ring: Run,
     seal: Seal,
 }
 

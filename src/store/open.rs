@@ -169,15 +169,24 @@ impl Store {
         self.replayed.as_ref().map_or(self.opened.image_len, |replayed| replayed.image_len)
     }
 
-    /// Stops an earlier writer that may still be running, by putting this one's name in the
-    /// superblock. If so, returns the device, to be opened anew: the journal may have grown.
+    /// Stops an earlier writer that may still be running, by putting this one's name in the latest
+    /// superblock. If there has been one, returns the device, to be opened anew.
     pub fn displace_holder(&self) -> Result<Option<Arc<dyn Device>>> {
-        let Some(host) = self.device.hosted().filter(|_| self.opened.in_use) else {
+        let Some(host) = self.device.hosted() else { return Ok(None) };
+        let mut latest = read_durable_superblock(&*self.device, self.access)?;
+        if latest.in_use {
+            if let Some(holder) =
+                latest.holder.as_ref().filter(|_| latest.epoch != self.opened.epoch)
+            {
+                host.ensure_abandoned_by(holder)?;
+            }
+            let next = Superblock { holder: Some(host.claimant()), ..latest.clone() };
+            self.write_superblock(&mut latest, next, false)?;
+        } else if latest == self.opened {
             return Ok(None);
-        };
-        let mut current = self.superblock.lock();
-        let next = Superblock { holder: Some(host.claimant()), ..current.clone() };
-        self.write_superblock(&mut current, next, false).map(|()| Some(self.device.clone()))
+        }
+        host.measure_again()?;
+        Ok(Some(self.device.clone()))
     }
 
     /// Writes the replayed blocks home and starts an empty journal in a new epoch, which no record

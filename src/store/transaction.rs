@@ -157,7 +157,12 @@ impl Transaction<'_> {
     pub fn is_large(&self) -> bool {
         let size = (self.changed.len() + self.discarded.len() / 16) as u64
             + self.record.len() / BLOCK_BYTES;
-        size >= (self.store.journal_blocks() / 4).clamp(8, MOST_BLOCKS_PER_STEP)
+        let room = match self.journal.ring == self.geometry().journal() && !self.store.is_draft() {
+            // On a full host, the rest of a large fixed journal is of no use.
+            true => self.geometry().backed_journal().len,
+            false => self.store.journal_blocks(),
+        };
+        size >= (room / 4).clamp(8, MOST_BLOCKS_PER_STEP)
     }
 
     /// Returns the position that a flush must reach to make this durable.

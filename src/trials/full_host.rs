@@ -4,14 +4,17 @@
 use fastrand::Rng;
 use nix::errno::Errno;
 
-use super::faults::Host;
+use super::faults::{Call, Fault, FaultyDevice, Host};
 use super::generate::Profile;
 use super::injection::MIXED;
 use super::op::{Op, allocate, create, share, truncate, write};
+use super::power::Recorder;
 use super::rig::{Rig, SETTINGS, VERSION_1};
-use super::{Verdict, ensure, scale};
-use crate::format::{BLOCK_BYTES, BLOCK_SIZE, Features, FileKind, Geometry};
-use crate::volume::{Fallocate, NewInode, Settings};
+use super::{Verdict, ensure, noise, scale};
+use crate::device::{Device, MemoryDevice, backing};
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo, Features, FileKind, Geometry, checksum};
+use crate::store::Access;
+use crate::volume::{Fallocate, NewInode, Settings, Stamping, Volume};
 
 const HOSTS: [Host; 4] = [
     Host { lacks_fallocate: false, is_crowded: false },
@@ -152,5 +155,50 @@ fn changes_that_free_nothing_cannot_use_up_the_journal() -> Verdict {
         assert!(rig.device.failures() > 0, "the journal never met the end of its storage");
         empty_on_full_host(&mut rig, host)?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_file_in_many_groups_is_freed_within_the_part_of_the_journal_that_has_storage() -> Verdict {
+    let geometry = Geometry { total_blocks: 1 << 22, journal_blocks: 8192 };
+    let mut rig = Rig::format_with(VERSION_1, HOSTS[1], geometry, SETTINGS)?;
+    rig.run_all(&[create("wide"), allocate("wide", 0, 9 << 30), Op::Tidy])?;
+    rig.device.set_room(Some(0));
+    rig.ensure_no_leaks()
+}
+
+#[test]
+fn a_sparse_copy_of_a_crashed_image_is_replayed_on_a_full_host() -> Verdict {
+    let settings = Settings { cache_bytes: 1 << 20, ..SETTINGS };
+    let mut rig = Rig::format(Geometry::for_volume(1000), settings)?;
+    rig.run_all(&(0..20).map(|name| create(&name.to_string())).collect::<Vec<_>>())?;
+    rig.run_all(&(0..20).map(|at| write("0", at * 1000, 1, 1000)).collect::<Vec<_>>())?;
+    let (copy, mut block) =
+        (FaultyDevice::new(Recorder::new(MemoryDevice::default())), [0; BLOCK_SIZE]);
+    copy.recorder.reserve(BlockNo(0).offset(), rig.device.len())?;
+    for at in (0..rig.device.len() / BLOCK_BYTES).map(|at| BlockNo(at).offset()) {
+        rig.device.read(at, &mut block)?;
+        if backing::is_stored(&block) {
+            copy.write(at, &block)?;
+        }
+    }
+    copy.set_room(Some(0));
+    let volume = Volume::open(std::sync::Arc::new(copy), Access::Write, SETTINGS)?;
+    Ok(volume.unlink(volume.root(), b"0")?)
+}
+
+#[test]
+fn a_block_with_the_checksum_of_zeros_is_not_taken_for_a_hole() -> Verdict {
+    let mut rig = Rig::format(Geometry::for_volume(1000), SETTINGS)?;
+    let mut block = noise(1, BLOCK_SIZE - 4);
+    block.extend((checksum(&block) ^ checksum(&[0; BLOCK_SIZE - 4])).to_le_bytes());
+    assert_eq!(checksum(&block), checksum(&[0; BLOCK_SIZE]));
+    rig.run_all(&[create("a")])?;
+    let (volume, file) = (rig.volume(), rig.subject.find("a")?.number);
+    volume.write(file, 0, &block, Stamping::TIMES).and_then(|()| volume.disk().checkpoint())?;
+    let fault = Fault { call: Call::Write, after: 1, times: 1, errno: Some(Errno::EIO) };
+    rig.device.set_fault(Some(fault));
+    let _ = volume.write(file, 0, &block[..1], Stamping::TIMES);
+    assert!(volume.read(file, 0, BLOCK_SIZE, &mut Vec::new())?.1 == block);
     Ok(())
 }

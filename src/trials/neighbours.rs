@@ -85,6 +85,10 @@ impl Hosted for Opening {
         Ok(())
     }
 
+    fn measure_again(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     fn forget_cached(&self, len: u64) {
         let host = self.host.lock();
         let mut bytes = vec![0; len as usize];
@@ -150,6 +154,8 @@ fn a_second_writer_gets_all_that_the_first_has_synced_and_stops_it() -> Verdict 
         let (host, first) = format(features)?;
         add_and_sync(&first, "a")?;
         let unopened = Volume::examine(second(&host), Access::Write, SETTINGS)?;
+        // The superblock that the newcomer has read no longer leads to the records.
+        first.disk().tidy(|| true)?;
         add_and_sync(&first, "meanwhile")?;
         let newcomer = unopened.open()?;
         let error = first.sync().expect_err("it has been displaced");
@@ -161,5 +167,18 @@ fn a_second_writer_gets_all_that_the_first_has_synced_and_stops_it() -> Verdict 
         assert!(add_and_sync(&first, "too late").is_err() && first.close().is_err());
         assert_eq!(durable_names(&host)?, ["a", "bb", "meanwhile"]);
     }
+    Ok(())
+}
+
+#[test]
+fn a_writer_that_came_and_went_during_an_opening_is_not_undone() -> Verdict {
+    let (host, first) = format(Features::CURRENT)?;
+    first.close()?;
+    let unopened = Volume::examine(second(&host), Access::Write, SETTINGS)?;
+    let quick =
+        Volume::open(Arc::new(Opening { host: host.clone(), pid: 3 }), Access::Write, SETTINGS)?;
+    add_and_sync(&quick, "a").and_then(|()| quick.close())?;
+    add_and_sync(&unopened.open()?, "bb")?;
+    assert_eq!(durable_names(&host)?, ["a", "bb"]);
     Ok(())
 }
