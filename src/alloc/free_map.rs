@@ -29,6 +29,8 @@ pub(super) struct FreeMap {
     waiting_journalled: VecDeque<(JournalPos, Run)>,
     /// For each size class, no run of that size starts before this.
     pub hints: [BlockNo; SIZE_CLASSES],
+    /// Nothing below this is handed out, unless it lengthens an extent.
+    pub floor: BlockNo,
     pub windows: Windows,
     /// Held for deleting on a full host.
     pub spares: BTreeSet<BlockNo>,

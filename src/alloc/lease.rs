@@ -23,7 +23,7 @@ pub(crate) struct Lease<'d> {
 }
 
 impl Writer<'_> {
-    fn take_for_lease(&mut self, placement: Placement, want: u64) -> Result<Run> {
+    fn take_for_lease(&mut self, placement: Placement, least: u64, want: u64) -> Result<Run> {
         let store = &self.disk.store;
         store.ensure_writable()?;
         self.free_map.release_ripe(store);
@@ -33,6 +33,10 @@ impl Writer<'_> {
             return Err(Errno::ENOSPC.into());
         }
         let run = self.free_map.take_data(&view, placement, want)?.ok_or(Errno::ENOSPC)?;
+        if run.len < least {
+            self.free_map.release(view.geometry(), run);
+            return Err(Errno::ENOSPC.into());
+        }
         let is_alone = self.disk.leases.load(SeqCst) == 0;
         let end = &mut self.free_map.leased_end;
         *end = if is_alone { run.end() } else { run.end().max(*end) };
@@ -47,11 +51,22 @@ impl<'d> Lease<'d> {
 
     /// Takes one run of at most `want` blocks.
     pub fn take(&mut self, placement: Placement, want: u64) -> Result<Run> {
+        self.take_between(placement, 1, want)
+    }
+
+    /// Takes one run of exactly `want` blocks.
+    pub fn take_all(&mut self, placement: Placement, want: u64) -> Result<Run> {
+        self.take_between(placement, want, want)
+    }
+
+    fn take_between(&mut self, placement: Placement, least: u64, want: u64) -> Result<Run> {
         let mut waits = 0;
         loop {
             let mut writer = self.disk.writer();
-            let taken = writer.take_for_lease(placement, want).or_else(|error| {
-                writer.reclaim_after(error).and_then(|()| writer.take_for_lease(placement, want))
+            let taken = writer.take_for_lease(placement, least, want).or_else(|error| {
+                writer
+                    .reclaim_after(error)
+                    .and_then(|()| writer.take_for_lease(placement, least, want))
             });
             let others = self.disk.leases.load(SeqCst) - usize::from(!self.held.is_empty());
             match taken {

@@ -178,6 +178,15 @@ impl Writer<'_> {
             .is_some_and(|run| run.start < limit))
     }
 
+    /// Makes all new blocks come from `floor` on. The spares go first, to be out of the way.
+    pub fn allocate_from(&mut self, floor: BlockNo) {
+        self.close_windows();
+        self.free_map.floor = BlockNo(0);
+        self.free_map.forget_hints();
+        self.lower_spares(BlockNo(0));
+        self.free_map.floor = floor;
+    }
+
     pub fn close_windows(&mut self) {
         self.free_map.close_windows(|_| true);
     }

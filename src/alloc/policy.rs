@@ -163,7 +163,7 @@ impl FreeMap {
     /// The lowest run of at least `least` blocks outside all windows, cut to `most`.
     pub fn lowest(&mut self, reader: &impl Reader, least: u64, most: u64) -> Result<Option<Run>> {
         let class = size_class(least);
-        let found = self.lowest_from(reader, self.hints[class], least, most)?;
+        let found = self.lowest_from(reader, self.hints[class].max(self.floor), least, most)?;
         self.hints[class] = found.map_or(reader.geometry().end(), |run| run.start);
         Ok(found)
     }

@@ -1,8 +1,12 @@
 //! The inodes that exist, with the few bytes of each that cross-checking needs.
 
+use std::collections::BTreeSet;
+
 use super::walk::Source;
 use crate::error::{Flaw, Result};
-use crate::format::{BlockKind, BlockNo, FileKind, INODES_PER_BLOCK, Identity, Inode, InodeNo};
+use crate::format::{
+    BlockKind, BlockNo, FileKind, Frame, INODES_PER_BLOCK, Identity, Inode, InodeNo,
+};
 
 #[derive(Default)]
 pub(super) struct Census {
@@ -13,6 +17,7 @@ pub(super) struct Census {
     pub orphans: Vec<InodeNo>,
     /// An unfinished clone or deletion may hold such symlinks.
     pub links_without_target: Vec<InodeNo>,
+    pub frames: BTreeSet<Frame>,
     pub inodes: u64,
     pub protected: u64,
     pub highest_generation: u32,
@@ -102,6 +107,12 @@ impl Census {
 
     pub fn iter(&self) -> impl Iterator<Item = (InodeNo, &Facts)> {
         self.tables.iter().flat_map(Table::inodes)
+    }
+
+    /// The blocks of all frames, and the bytes that they decode to.
+    pub fn frame_totals(&self) -> [u64; 2] {
+        let total = |part: fn(&Frame) -> u64| self.frames.iter().map(part).sum();
+        [total(|frame| frame.run.len), total(|frame| frame.len.into())]
     }
 
     /// The first of each range of unused numbers, and its length.

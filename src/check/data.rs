@@ -1,13 +1,13 @@
 //! File contents against their checksums, and the files that suspect blocks belong to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::claims::{push_run, runs_in};
 use super::fault::Remedy;
 use super::survey::Survey;
 use crate::error::Result;
-use crate::format::{BLOCK_SIZE, Extent, FileKind, Inode, InodeNo, Run, Salt};
+use crate::format::{BLOCK_SIZE, Extent, FileKind, Frame, Inode, InodeNo, Run, Salt};
 use crate::store::{UNREADABLE, read_blocks};
 
 /// More ranges of one file than this are not spelled out by a check.
@@ -19,6 +19,8 @@ pub(super) struct BadData {
     unreadable: Vec<Run>,
     /// They do not match their checksums with this salt. With another file's, they may.
     rotten: BTreeMap<Salt, Vec<Run>>,
+    /// Of those whose blocks are in neither list.
+    undecodable: BTreeSet<Frame>,
 }
 
 /// Blocks whose files must be named. Each list is sorted and disjoint.
@@ -40,6 +42,7 @@ pub(super) struct Suspects {
 enum Charge {
     Unreadable,
     Rotten,
+    Undecodable,
     Overwritten,
     Taken,
     Unverifiable,
@@ -47,16 +50,18 @@ enum Charge {
 }
 
 impl Charge {
-    const FATAL: [Charge; 4] = [Self::Unreadable, Self::Rotten, Self::Overwritten, Self::Taken];
-    const ALL: [Charge; 6] = {
-        let [a, b, c, d] = Self::FATAL;
-        [a, b, c, d, Self::Unverifiable, Self::CrossLinked]
+    const FATAL: [Charge; 5] =
+        [Self::Unreadable, Self::Rotten, Self::Undecodable, Self::Overwritten, Self::Taken];
+    const ALL: [Charge; 7] = {
+        let [a, b, c, d, e] = Self::FATAL;
+        [a, b, c, d, e, Self::Unverifiable, Self::CrossLinked]
     };
 
     fn what(self) -> &'static str {
         match self {
             Charge::Unreadable => "cannot be read from the host",
             Charge::Rotten => "do not match their checksums",
+            Charge::Undecodable => "lie in a compressed frame that cannot be decoded",
             Charge::Overwritten => "lie in blocks that hold metadata",
             Charge::Taken => "are allocated in blocks that have another use",
             Charge::Unverifiable => "cannot be verified: their checksums are lost",
@@ -76,6 +81,10 @@ impl Charge {
 impl Suspects {
     fn parts(&self, charge: Charge, extent: Extent) -> impl Iterator<Item = Extent> {
         let runs: &[Run] = match charge {
+            Charge::Undecodable => {
+                let frame = extent.frame().and_then(|it| self.bad.undecodable.get(&it));
+                frame.map_or(&[], |frame| std::slice::from_ref(&frame.run))
+            }
             Charge::Taken if extent.unwritten => &self.taken,
             _ if extent.unwritten => &[],
             Charge::Unreadable => &self.bad.unreadable,
@@ -101,17 +110,16 @@ impl Suspects {
     fn is_empty(&self) -> bool {
         let Suspects { bad, overwritten, taken, unverifiable, cross_linked } = self;
         let lists = [&bad.unreadable, overwritten, taken, unverifiable, cross_linked];
-        bad.rotten.is_empty() && lists.iter().all(|runs| runs.is_empty())
+        bad.rotten.is_empty()
+            && bad.undecodable.is_empty()
+            && lists.iter().all(|runs| runs.is_empty())
     }
 }
 
-/// The parts of an extent that lie in `runs`.
+/// The parts of an extent that depend on `runs`.
 fn parts_in(runs: &[Run], extent: Extent) -> impl Iterator<Item = Extent> {
-    runs_in(runs, extent.run).map(move |run| Extent {
-        first: extent.first + (run.start - extent.run.start),
-        run,
-        ..extent
-    })
+    let most = if extent.slice.is_some() { 1 } else { usize::MAX };
+    runs_in(runs, extent.run).filter_map(move |run| extent.part_in(run)).take(most)
 }
 
 /// Ranges of a file's bytes, in order, for a person to read.
@@ -187,7 +195,24 @@ impl Survey<'_> {
         }
         unreadable.sort_unstable();
         unreadable.into_iter().for_each(|at| push_run(&mut bad.unreadable, Run::new(at, 1)));
-        Ok(bad)
+        self.decode_frames(&mut bad).map(|()| bad)
+    }
+
+    fn decode_frames(&self, bad: &mut BadData) -> Result<()> {
+        let (frames, mut buf) = (&self.census.frames, Vec::new());
+        self.watcher.begin("Decoding frames", frames.len() as u64);
+        for frame in frames {
+            self.watcher.advance(1);
+            let rotten = bad.rotten.get(&frame.salt).map_or(&[][..], Vec::as_slice);
+            let is_hit = |runs: &[Run]| runs_in(runs, frame.run).next().is_some();
+            if !is_hit(rotten)
+                && !is_hit(&bad.unreadable)
+                && frame.decode(self.read_unverified(frame.run, &mut buf)?).is_err()
+            {
+                bad.undecodable.insert(*frame);
+            }
+        }
+        Ok(())
     }
 
     /// What the host cannot read comes as zeros.

@@ -79,8 +79,9 @@ impl Survey<'_> {
         let (mut data_blocks, mut start, mut has_excess, mut flaw) = (0, None, false, None);
         let shape = self.source.walk_extents(file, |_, extent| match extent {
             Ok(extent) => {
-                data_blocks += extent.run.len;
-                if extent.first == FileBlock(0) && !extent.unwritten {
+                data_blocks += extent.blocks();
+                self.census.frames.extend(extent.frame());
+                if extent.first == FileBlock(0) && !extent.unwritten && extent.slice.is_none() {
                     start = Some(extent.run.start);
                 }
                 has_excess |= extent.end() > extent_limit(file, extent);

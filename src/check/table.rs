@@ -170,7 +170,10 @@ impl Survey<'_> {
             }
         }
         let (header, census) = (&self.source.header, &self.census);
+        let [frame_blocks, frame_bytes] = census.frame_totals();
         for (counted, recorded, found) in [
+            ("blocks of frames", header.frame_blocks, frame_blocks),
+            ("bytes in frames", header.frame_bytes, frame_bytes),
             ("inodes", header.used_inodes, census.inodes),
             ("protected inodes", header.protected_inodes, census.protected),
         ] {

@@ -57,6 +57,7 @@ fn volume_rows(info: &Info) -> Vec<(&'static str, String)> {
         ("used", size::show(info.used_bytes)),
         ("free", size::show(info.free_bytes)),
         ("shared", size::show(info.shared_bytes)),
+        ("compressed", size::show_compression(info.compressed_bytes, info.uncompressed_bytes)),
         ("journal", size::show(info.journal_bytes)),
         ("host file", size::show(info.image_bytes)),
         ("inodes", format!("{} used, {} free", info.used_inodes, info.free_inodes)),

@@ -1,4 +1,6 @@
-//! Sizes as people type and read them.
+//! Sizes and levels of compression, as people type and read them.
+
+use crate::data::Level;
 
 /// `512M`, `512MiB` and `1.5G` are binary, `10 GB` is decimal, and a bare number is bytes.
 pub(super) fn parse(text: &str) -> Result<u64, String> {
@@ -39,6 +41,19 @@ pub(super) fn parse_volume(text: &str) -> Result<u64, String> {
 
 pub(super) fn show(bytes: u64) -> String {
     indicatif::BinaryBytes(bytes).to_string()
+}
+
+/// What compressed data takes, against what it holds.
+pub(super) fn show_compression(stored: u64, logical: u64) -> String {
+    if stored == 0 {
+        return "nothing".into();
+    }
+    format!("{} stored in {} ({:.1}x)", show(logical), show(stored), logical as f64 / stored as f64)
+}
+
+pub(super) fn parse_level(text: &str) -> Result<Level, String> {
+    let level = text.trim().parse().ok().filter(|level| (1..=Level::HIGHEST.0).contains(level));
+    level.map(Level).ok_or_else(|| format!("write a number from 1 to {}", Level::HIGHEST.0))
 }
 
 #[cfg(test)]

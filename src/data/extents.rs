@@ -93,7 +93,7 @@ pub(crate) fn placement(reader: &impl Reader, file: &Inode, first: FileBlock) ->
         .transpose()?
         .flatten();
     let goal = before
-        .filter(|before| before.end() >= first)
+        .filter(|before| before.end() >= first && before.slice.is_none())
         .map(|before| before.run.start + (first - before.first));
     Ok(Placement { file: file.number, first, goal, grown_to: file.blocks })
 }
@@ -111,13 +111,13 @@ pub(crate) fn insert(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result
         }
         tree.put(joined.first.0, &whole.unwrap_or(joined).encode())
     })?;
-    file.blocks += new.run.len;
+    file.blocks += new.blocks();
     Ok(())
 }
 
 /// Takes `part` out of the extent `whole`, leaving its blocks as they are.
 fn cut(txn: &mut Txn<'_>, file: &mut Inode, whole: Extent, part: Extent) -> Result<()> {
-    file.blocks = file.blocks.saturating_sub(part.run.len);
+    file.blocks = file.blocks.saturating_sub(part.blocks());
     edit_inode_tree(txn, file, InodeTree::Content, |tree| {
         match whole.clip(whole.first, part.first) {
             Some(before) => tree.put(before.first.0, &before.encode())?,
@@ -144,7 +144,13 @@ pub(crate) fn remove(
         if pace == Pace::InSteps && from > start && txn.is_large() {
             return Ok(from);
         }
-        part.run.len = sharing::release(txn, part.run, pace)?;
+        // Each slice is one owner of its whole frame.
+        match (whole.frame(), whole.first < part.first, part.end() < whole.end()) {
+            (None, ..) => part.run.len = sharing::release(txn, part.run, pace)?,
+            (Some(frame), false, false) => sharing::release_frame(txn, frame)?,
+            (Some(_), true, true) => _ = sharing::share(txn, whole, Pace::AtOnce)?,
+            (Some(_), ..) => {}
+        }
         cut(txn, file, whole, part)?;
         from = part.end();
     }
@@ -172,5 +178,12 @@ pub(crate) fn adopt(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<
         Some(_) => drop(remove(txn, file, new.first, new.end(), Pace::AtOnce)?),
         None => {}
     }
+    insert(txn, file, new)
+}
+
+/// Makes a file point to blocks that have an owner already, in place of what it has there.
+pub(crate) fn replace(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
+    sharing::share(txn, new, Pace::AtOnce)?;
+    remove(txn, file, new.first, new.end(), Pace::AtOnce)?;
     insert(txn, file, new)
 }

@@ -18,6 +18,8 @@ pub(crate) struct ReadPlan {
     stored: Vec<Extent>,
     crcs: Vec<u32>,
     logged: Vec<(FileBlock, Arc<Block>)>,
+    /// Each with the CRCs of its frame.
+    sliced: Vec<(Extent, Vec<u32>)>,
 }
 
 impl ReadPlan {
@@ -35,13 +37,16 @@ impl ReadPlan {
     }
 
     /// For written extents in order, none of which starts before `first`.
-    pub fn of_extents(
-        reader: &impl Reader,
-        first: FileBlock,
-        written: Vec<Extent>,
-    ) -> Result<Self> {
+    fn of_extents(reader: &impl Reader, first: FileBlock, written: Vec<Extent>) -> Result<Self> {
         let (mut stored, mut crcs, mut logged) = (Vec::new(), Vec::new(), Vec::new());
+        let mut sliced = Vec::new();
         for extent in written {
+            if extent.slice.is_some() {
+                let mut crcs = Vec::new();
+                tables::read_crcs(reader, extent, &mut crcs)?;
+                sliced.push((extent, crcs));
+                continue;
+            }
             let mut from = extent.first;
             for (at, contents) in reader.logged_data(extent.run) {
                 let block = extent.first + (at - extent.run.start);
@@ -52,7 +57,7 @@ impl ReadPlan {
             stored.extend(extent.clip(from, extent.end()));
         }
         stored.iter().try_for_each(|extent| tables::read_crcs(reader, *extent, &mut crcs))?;
-        Ok(ReadPlan { first, inline: None, stored, crcs, logged })
+        Ok(ReadPlan { first, inline: None, stored, crcs, logged, sliced })
     }
 
     /// Fills `blocks`, which is as long as the range that was planned.
@@ -67,16 +72,28 @@ impl ReadPlan {
             let start = (row[0].first - self.first) as usize * BLOCK_SIZE;
             blocks[filled..start].fill(0);
             filled = (row[row.len() - 1].end() - self.first) as usize * BLOCK_SIZE;
-            let flaws = store.read_data(row[0].run.start, &mut blocks[start..filled], &mut crcs)?;
-            if let Some((at, flaw)) = flaws.first() {
-                return Err(flaw.at(*at));
-            }
+            store.read_verified(row[0].run.start, &mut blocks[start..filled], &mut crcs)?;
         }
         blocks[filled..].fill(0);
         for (block, contents) in self.logged {
             let start = (block - self.first) as usize * BLOCK_SIZE;
             blocks[start..][..BLOCK_SIZE].copy_from_slice(contents.as_bytes());
         }
+        for (extent, crcs) in self.sliced {
+            let Some((frame, slice)) = extent.frame().zip(extent.slice) else { continue };
+            let start = (extent.first - self.first) as usize * BLOCK_SIZE;
+            let target = &mut blocks[start..][..slice.len as usize];
+            store
+                .read_frame(frame, &crcs, |bytes| target.copy_from_slice(&bytes[slice.bytes()]))?;
+        }
         Ok(())
     }
+}
+
+/// Reads whole written extents that follow each other in a file.
+pub(crate) fn read_extents(store: &Store, row: &[Extent]) -> Result<Vec<u8>> {
+    let Some(first) = row.first().map(|extent| extent.first) else { return Ok(Vec::new()) };
+    let mut blocks = vec![0; (row[row.len() - 1].end() - first) as usize * BLOCK_SIZE];
+    let plan = ReadPlan::of_extents(&store.view(), first, row.to_vec())?;
+    plan.read(store, &mut blocks).map(|()| blocks)
 }

@@ -4,7 +4,7 @@
 use super::extents::Pace;
 use crate::alloc::Txn;
 use crate::error::Result;
-use crate::format::{BlockNo, Features, Run, SharedRun, VolumeTree};
+use crate::format::{BlockNo, Extent, Features, Frame, Run, SharedRun, VolumeTree};
 use crate::store::Reader;
 use crate::tree::{Tree, TreeMut, edit_volume_tree};
 
@@ -37,9 +37,11 @@ pub(crate) fn owners(reader: &impl Reader, run: Run) -> Result<SharedRun> {
     Ok(lookup(&Tree::of_volume(reader, VolumeTree::SharedRuns), run)?.0)
 }
 
-/// Adds an owner to the blocks of `run`. Returns to how many, which is at least one.
-pub(crate) fn share(txn: &mut Txn<'_>, run: Run, pace: Pace) -> Result<u64> {
-    adjust(txn, run, 1, pace)
+/// Adds an owner to what an extent points to. Returns the part that it got through, from the start.
+pub(crate) fn share(txn: &mut Txn<'_>, extent: Extent, pace: Pace) -> Result<Extent> {
+    let pace = if extent.slice.is_some() { Pace::AtOnce } else { pace };
+    let len = adjust(txn, extent.run, 1, pace)?;
+    Ok(Extent { run: Run::new(extent.run.start, len), ..extent })
 }
 
 /// Call this when blocks are given to another file, so that no later write gets the salt that they have.
@@ -56,6 +58,14 @@ pub(crate) fn release(txn: &mut Txn<'_>, run: Run, pace: Pace) -> Result<u64> {
         return txn.free_data(run).map(|()| run.len);
     }
     adjust(txn, run, -1, pace)
+}
+
+/// Takes an owner from a frame, and frees it if that was the last.
+pub(crate) fn release_frame(txn: &mut Txn<'_>, frame: Frame) -> Result<()> {
+    if owners(txn, frame.run)?.owners == 1 {
+        txn.header_mut().count_frame(frame, -1);
+    }
+    release(txn, frame.run, Pace::AtOnce).map(drop)
 }
 
 fn adjust(txn: &mut Txn<'_>, run: Run, change: i64, pace: Pace) -> Result<u64> {

@@ -124,6 +124,8 @@ impl Staged<'_> {
         for extent in &present {
             if extent.unwritten {
                 routes.push(Route::Fill(*extent));
+            }
+            if extent.unwritten || extent.slice.is_some() {
                 continue;
             }
             for block in (extent.first.0..extent.end().min(logged_end).0).map(FileBlock) {
@@ -178,6 +180,12 @@ impl Staged<'_> {
             (placement.first, placement.goal) = (placement.first + run.len, Some(run.end()));
         }
         Ok(())
+    }
+
+    /// Like [`Staged::write`], for a frame, which must lie in one piece.
+    pub fn write_in_a_row(&mut self, placement: Placement, data: &[u8]) -> Result<()> {
+        let run = self.lease.take_all(placement, (data.len() / BLOCK_SIZE) as u64)?;
+        self.write_to(placement.first, run, data)
     }
 
     /// Writes whole blocks to a run that is the caller's already, and has never been written.

@@ -4,7 +4,7 @@ use siphasher::sip::SipHasher13;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, transmute};
 
-use super::{BlockNo, FileBlock, FileKind, Geometry, InodeNo, Run, Salt};
+use super::{BlockNo, FileKind, Geometry, InodeNo, Run};
 use crate::error::Flaw;
 
 pub(crate) const MAX_NAME_LEN: usize = 255;
@@ -14,8 +14,7 @@ pub(crate) const COLLISION_SLOTS: u64 = 256;
 /// The keys that one xattr has for the pieces of its value.
 pub(crate) const XATTR_PIECES: u64 = 256;
 
-const WRONG_LENGTH: Flaw = Flaw("an item has the wrong length");
-const UNWRITTEN: u32 = 1;
+pub(super) const WRONG_LENGTH: Flaw = Flaw("an item has the wrong length");
 /// In the kind of an entry that has a generation.
 const TAGGED: u8 = 0x80;
 
@@ -52,78 +51,6 @@ fn validate_name(name: &[u8]) -> Result<(), Flaw> {
     let plain =
         !matches!(name, b"" | b"." | b"..") && !name.iter().any(|byte| matches!(byte, b'/' | 0));
     Flaw::unless(plain && name.len() <= MAX_NAME_LEN, "a directory holds an impossible name")
-}
-
-/// File blocks that lie in a row in the image. Its key is `first`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Extent {
-    pub first: FileBlock,
-    pub run: Run,
-    /// Allocated but never written: it reads as zeros, and is never shared.
-    pub unwritten: bool,
-    pub salt: Salt,
-}
-
-#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
-#[repr(C)]
-struct ExtentLayout {
-    start: U64,
-    len: U32,
-    flags: U32,
-}
-
-impl Extent {
-    /// With no salt yet.
-    pub fn written(first: FileBlock, run: Run) -> Self {
-        Extent { first, run, unwritten: false, salt: Salt::NONE }
-    }
-
-    pub fn unwritten(first: FileBlock, run: Run) -> Self {
-        Extent { unwritten: true, ..Self::written(first, run) }
-    }
-
-    pub fn end(self) -> FileBlock {
-        self.first + self.run.len
-    }
-
-    /// The part that lies within `from..to`, if any.
-    pub fn clip(self, from: FileBlock, to: FileBlock) -> Option<Extent> {
-        let (first, end) = (self.first.max(from), self.end().min(to));
-        (first < end).then(|| Extent {
-            first,
-            run: Run::new(self.run.start + (first - self.first), end - first),
-            ..self
-        })
-    }
-
-    /// The two as one, if `next` carries on where this ends.
-    pub fn join(self, next: Extent) -> Option<Extent> {
-        (self.end() == next.first
-            && self.run.end() == next.run.start
-            && (self.unwritten, self.salt) == (next.unwritten, next.salt))
-            .then(|| Extent { run: Run::between(self.run.start, next.run.end()), ..self })
-    }
-
-    pub fn encode(self) -> [u8; 16] {
-        let flags = self.salt.encode() << 1 | if self.unwritten { UNWRITTEN } else { 0 };
-        transmute!(ExtentLayout {
-            start: self.run.start.0.into(),
-            len: (self.run.len as u32).into(),
-            flags: flags.into()
-        })
-    }
-
-    pub fn decode(key: u64, value: &[u8], geometry: Geometry) -> Result<Self, Flaw> {
-        let layout = ExtentLayout::ref_from_bytes(value).map_err(|_| WRONG_LENGTH)?;
-        let run = geometry
-            .validate_run(Run::new(BlockNo(layout.start.get()), layout.len.get().into()))?;
-        Flaw::unless(key <= FileBlock::END.0 - run.len, "an extent lies past the longest file")?;
-        let unwritten = layout.flags.get() & UNWRITTEN != 0;
-        let salt = Salt::decode(layout.flags.get() >> 1)
-            .filter(|salt| !unwritten || *salt == Salt::NONE)
-            .ok_or(Flaw("an extent has unknown flags"))?;
-        Ok(Extent { first: FileBlock(key), run, unwritten, salt })
-    }
 }
 
 /// Blocks that several extents point to. A used block in no such run has one owner.

@@ -3,6 +3,7 @@
 //! `docs/format.md` describes the same bytes in prose.
 
 mod block;
+mod extent;
 mod geometry;
 mod group;
 mod inode;
@@ -16,6 +17,7 @@ mod units;
 mod volume_header;
 
 pub(crate) use block::{BODY_SIZE, Block, BlockKind, Identity, Seal, Stamp, checksum};
+pub(crate) use extent::{Extent, Frame};
 pub(crate) use geometry::{GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry};
 pub(crate) use group::GroupSummary;
 pub use inode::FileKind;
@@ -23,7 +25,7 @@ pub(crate) use inode::{
     INLINE_BYTES, INODES_PER_BLOCK, Inode, InodeFlags, InodeTree, MAX_FILE_SIZE,
 };
 pub(crate) use items::{
-    COLLISION_SLOTS, Entry, Extent, MAX_NAME_LEN, MAX_XATTR_LEN, NameHash, SharedRun, XATTR_PIECES,
+    COLLISION_SLOTS, Entry, MAX_NAME_LEN, MAX_XATTR_LEN, NameHash, SharedRun, XATTR_PIECES,
     XattrHead, decode_number, encode_number,
 };
 pub(crate) use salt::Salt;

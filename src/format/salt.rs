@@ -1,7 +1,7 @@
 //! What ties a block of data to the file that wrote it, so that a stale extent cannot pass off
 //! another file's bytes as its own.
 
-use super::{BlockNo, Extent, Inode, checksum};
+use super::{BlockNo, Extent, FileBlock, Inode, Run, checksum};
 
 const MASK: u32 = (1 << Salt::BITS) - 1;
 
@@ -16,9 +16,22 @@ impl Salt {
 
     /// For data that `file` has just written. `era` is the volume header's.
     pub fn of_write(file: &Inode, era: u32, extent: Extent) -> Salt {
-        let writer = [file.number.0, file.generation.into(), era.into()].map(u64::to_le_bytes);
+        Self::of_writer([file.number.0, file.generation.into(), era.into()], extent)
+    }
+
+    /// For data that is packed, on behalf of no one file. `extent.first` counts what has been so far.
+    pub fn of_packing(is_frame: bool, era: u32, extent: Extent) -> Salt {
+        Self::of_writer([0, is_frame.into(), era.into()], extent)
+    }
+
+    /// For shared data that is moved. No block may be written twice like this in one era.
+    pub fn of_move(era: u32) -> Salt {
+        Self::of_writer([0, 2, era.into()], Extent::written(FileBlock(0), Run::new(BlockNo(0), 1)))
+    }
+
+    fn of_writer(writer: [u64; 3], extent: Extent) -> Salt {
         let shift = extent.first.0.wrapping_sub(extent.run.start.0) as u32;
-        Salt(Some(checksum(writer.as_flattened()).wrapping_add(shift) & MASK))
+        Salt(Some(checksum(writer.map(u64::to_le_bytes).as_flattened()).wrapping_add(shift) & MASK))
     }
 
     /// For the same data with the same checksums, in another place.

@@ -31,12 +31,24 @@ bitflags::bitflags! {
         const MOVABLE_JOURNAL = 4;
         /// Records can change blocks of file data.
         const LOGGED_DATA = 8;
+        /// Extents can be slices of compressed frames.
+        const FRAMES = 16;
     }
 }
 
 impl Features {
     /// Those of a new or an upgraded image.
     pub const CURRENT: Features = Features::all();
+
+    /// Fails unless these include the one that `purpose` needs.
+    pub fn require(self, needed: Features, purpose: &str) -> Result<()> {
+        if self.contains(needed) {
+            return Ok(());
+        }
+        let reason =
+            format!("{purpose} needs format version {NEWEST_VERSION}; run `satchel upgrade` first");
+        Err(Error::refused(nix::errno::Errno::EOPNOTSUPP, reason))
+    }
 }
 
 /// The magic, the version and the checksum keep their places in every version.

@@ -7,7 +7,19 @@ use nix::time::ClockId;
 
 const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub(crate) struct Timestamp {
     pub seconds: i64,
     /// Counts forwards, also before 1970.

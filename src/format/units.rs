@@ -97,7 +97,7 @@ impl InodeNo {
 }
 
 /// Consecutive blocks of the image.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Run {
     pub start: BlockNo,
     pub len: u64,

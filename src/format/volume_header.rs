@@ -6,7 +6,7 @@ use zerocopy::{
 };
 
 use super::node::Node;
-use super::{BODY_SIZE, Block, BlockKind, Geometry, Identity, InodeNo};
+use super::{BODY_SIZE, Block, BlockKind, Frame, Geometry, Identity, InodeNo};
 use crate::error::Flaw;
 
 const ROOT_BYTES: usize = 256;
@@ -58,7 +58,10 @@ pub(crate) struct VolumeHeader {
     /// Goes into salts. It changes when blocks get another owner, so that what their writer writes
     /// afterwards has another salt than what it shared.
     pub era: U32,
-    spare: [u8; 64],
+    /// The blocks of all frames, and the bytes that they decode to.
+    pub frame_blocks: U64,
+    pub frame_bytes: U64,
+    spare: [u8; 48],
     pub roots: [[u8; ROOT_BYTES]; 4],
 }
 
@@ -84,8 +87,18 @@ impl VolumeHeader {
         self.era.set(self.era.get().wrapping_add(1));
     }
 
+    /// Counts a frame that has been made, or with a `change` of -1, freed.
+    pub fn count_frame(&mut self, frame: Frame, change: i64) {
+        for (total, part) in
+            [(&mut self.frame_blocks, frame.run.len), (&mut self.frame_bytes, frame.len.into())]
+        {
+            total.set(total.get().saturating_add_signed(change * part as i64));
+        }
+    }
+
     pub(super) fn validate(&self) -> Result<(), Flaw> {
-        let block_counts = [self.used_blocks, self.shared_blocks, self.summary_blocks];
+        let block_counts =
+            [self.used_blocks, self.shared_blocks, self.summary_blocks, self.frame_blocks];
         let inode_counts = [self.used_inodes, self.protected_inodes, self.root, self.snapshots];
         Flaw::unless(
             block_counts.iter().all(|count| count.get() <= Geometry::MAX_BLOCKS),

@@ -33,6 +33,11 @@ impl Cache {
         Cache { capacity, dirty, writing, clean, logged, clock, hits: 0, misses: 0 }
     }
 
+    /// Leaves one of so many `parts` to others, but keeps at least `least` blocks.
+    pub fn give_up_share(&mut self, parts: usize, least: usize) {
+        self.capacity = (self.capacity - self.capacity / parts).max(least);
+    }
+
     pub fn get(&mut self, at: BlockNo) -> Option<Arc<Block>> {
         let found = self.dirty.get(&at).or_else(|| self.writing.get(&at)).cloned().or_else(|| {
             let clean = self.clean.get_mut(&at)?;

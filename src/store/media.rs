@@ -4,7 +4,7 @@ use std::io;
 
 use super::Store;
 use crate::device::Device;
-use crate::error::Flaw;
+use crate::error::{Flaw, Result};
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo, Superblock, checksum};
 
 pub(crate) const UNREADABLE: Flaw = Flaw("the host cannot read it");
@@ -88,5 +88,16 @@ impl Store {
     ) -> io::Result<Vec<(BlockNo, Flaw)>> {
         let unreadable = self.read_replayed(start, blocks)?;
         Ok(verify(start, blocks, &unreadable, expected))
+    }
+
+    /// Like [`Store::read_data`], and fails at the first such block.
+    pub fn read_verified(
+        &self,
+        start: BlockNo,
+        blocks: &mut [u8],
+        expected: impl IntoIterator<Item = u32>,
+    ) -> Result<()> {
+        let flaws = self.read_data(start, blocks, expected)?;
+        flaws.first().map_or(Ok(()), |(at, flaw)| Err(flaw.at(*at)))
     }
 }

@@ -8,6 +8,7 @@
 mod cache;
 mod checkpoint;
 mod counters;
+mod frames;
 mod journal;
 mod media;
 mod open;
@@ -24,6 +25,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use self::cache::Cache;
 pub(crate) use self::counters::{Counter, Counters};
+use self::frames::Frames;
 use self::journal::Journal;
 pub(crate) use self::media::{UNREADABLE, read_blocks};
 pub(crate) use self::open::{Access, read_superblocks};
@@ -67,6 +69,7 @@ pub(crate) struct Store {
     /// Views hold this shared. A commit holds it alone while it publishes.
     header: RwLock<VolumeHeader>,
     cache: Mutex<Cache>,
+    frames: Frames,
     /// All of the journal's fixed place has host storage.
     journal_is_backed: bool,
     progress: Progress,

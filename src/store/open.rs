@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::cache::Cache;
+use super::frames::Frames;
 use super::recovery::Replayed;
 use super::{Journal, Store, read_blocks};
 use crate::device::{Barrier, Device, Hosted, backing};
@@ -19,6 +20,8 @@ use crate::format::{
 };
 
 const LEAST_CACHE_BLOCKS: usize = 16;
+/// Decoded frames get this part of the cache.
+const FRAMES_SHARE: u64 = 3;
 const MOST_BLOCKS_PER_WRITE: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,6 +118,7 @@ impl Store {
             header: VolumeHeader::new_zeroed().into(),
             cache: Cache::new(((cache_bytes / BLOCK_BYTES) as usize).max(LEAST_CACHE_BLOCKS))
                 .into(),
+            frames: Frames::new(cache_bytes / FRAMES_SHARE),
             progress: Default::default(),
             replayed: None,
             halted: Default::default(),
@@ -155,7 +159,12 @@ impl Store {
     pub fn load_header(&self) -> Result<()> {
         let block =
             self.committed_block(self.geometry().volume_header(), Identity::VOLUME_HEADER)?;
-        *self.header.write() = block.volume_header().clone();
+        let header = block.volume_header();
+        // No mount makes frames, so an image without any can use all of the cache for metadata.
+        if header.frame_blocks != 0 {
+            self.cache.lock().give_up_share(FRAMES_SHARE as usize, LEAST_CACHE_BLOCKS);
+        }
+        *self.header.write() = header.clone();
         Ok(())
     }
 

@@ -16,6 +16,8 @@ mod write_behind;
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 pub(crate) use self::pack::{PackOptions, PackSource, pack};
 pub(crate) use self::replacement::{Replacement, directory_of};
 use crate::error::Error;
@@ -29,8 +31,9 @@ pub(crate) const CHUNK_BYTES: usize = 1 << 20;
 type Xattr = (Vec<u8>, Vec<u8>);
 
 /// All of a file but its names and its data.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Node {
+    #[serde(with = "KindDef")]
     pub kind: FileKind,
     pub permissions: u16,
     pub owner: Owner,
@@ -46,6 +49,19 @@ pub(crate) struct Node {
     pub size: u64,
     /// The parts of it that are not holes: ascending, apart, none empty and none past the size.
     pub data: Vec<Range<u64>>,
+}
+
+/// [`FileKind`] is public, and its traits would be too.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "FileKind")]
+enum KindDef {
+    Fifo,
+    CharDevice,
+    Directory,
+    BlockDevice,
+    File,
+    Symlink,
+    Socket,
 }
 
 impl Node {
@@ -103,6 +119,11 @@ pub(crate) trait Sink {
 
     /// Gives the file at `original` the further name `path`. Of `node`, only the attributes count.
     fn link(&mut self, path: &[u8], original: &[u8], node: &Node) -> Transfer;
+
+    /// A source that has the choice gives the names of a directory by this, and then by their bytes.
+    fn rank(&self, _name: &[u8]) -> u64 {
+        0
+    }
 
     /// Whether it can take more files after the contents of one could not be read.
     fn can_skip(&self) -> bool {

@@ -9,11 +9,12 @@ use nix::errno::Errno;
 
 use super::digest::Digest;
 use super::host::{self, FileId};
-use super::image::{Clash, ImageSink};
+use super::image::{Clash, DataFirst, ImageSink};
 use super::write_behind::WriteBehind;
 use super::{
     Contents, Fault, Node, Observer, Omission, Replacement, Sink, Transfer, directory_of, tar,
 };
+use crate::data::Level;
 use crate::device::{Device, FileOptions};
 use crate::error::Error;
 use crate::format::Timestamp;
@@ -33,6 +34,8 @@ pub(crate) struct PackOptions {
     /// Gives every file to this owner.
     pub owner: Option<Owner>,
     pub force: bool,
+    /// `None` stores every file plainly, and by itself.
+    pub level: Option<Level>,
     /// Makes the image depend on the input alone: no time is later than this, and none is the clock's.
     pub epoch: Option<Timestamp>,
 }
@@ -95,6 +98,7 @@ impl Packer<'_> {
             }
             let mut digest = self.rehearse()?;
             digest.number(epoch.seconds as u64);
+            digest.number(self.options.level.map_or(0, |level| level.0 as u64));
             blueprint.uuid =
                 uuid::Builder::from_custom_bytes(digest.derive("uuid")).into_uuid().into_bytes();
             blueprint.hash_key = digest.derive("names");
@@ -131,7 +135,8 @@ impl Packer<'_> {
 
     fn fill(&self, volume: Volume, blueprint: &Blueprint, observer: &dyn Observer) -> Transfer {
         let top = (volume.root(), &b"."[..]);
-        let mut sink = ImageSink::new(&volume, top, Clash::LaterWins, blueprint.owner, observer);
+        let names = ImageSink::new(&volume, top, Clash::LaterWins, blueprint.owner, observer);
+        let mut sink = DataFirst::new(&volume, names, self.options.level)?;
         self.feed(&mut sink, observer).map_err(|mut fault| {
             if matches!(fault.error, Error::Refused(_)) && fault.error.is(Errno::ENOSPC) {
                 let reason = "No space left in the image; give a larger --size";
@@ -172,6 +177,10 @@ impl Sink for Adjusted<'_> {
 
     fn link(&mut self, path: &[u8], original: &[u8], node: &Node) -> Transfer {
         self.sink.link(path, original, node)
+    }
+
+    fn rank(&self, name: &[u8]) -> u64 {
+        self.sink.rank(name)
     }
 
     fn finish(&mut self) -> Transfer {

@@ -64,6 +64,8 @@ fn run_sequence(seed: u64, profile: Profile, ops: usize) -> Verdict<u64> {
                 }
                 Op::Resize(blocks) => geometry.total_blocks.saturating_sub(blocks) + 1,
                 Op::Compact => 0,
+                // All of the files' data, however much of it was stored once.
+                Op::Decompress => profile.paths as u64 * profile.file_blocks,
                 // A long value may leave each of its nodes half full.
                 Op::SetXattr(_, _, value, _) => (value.len as u64 / 2000 + 4).max(24),
                 _ => 24,

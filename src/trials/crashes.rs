@@ -217,6 +217,7 @@ fn small_set(seed: u64) -> Vec<Op> {
         Op::DeleteSnapshot("old".into()),
         Op::RestoreSnapshot("old".into()),
         Op::Compact,
+        Op::Compress,
     ]
 }
 

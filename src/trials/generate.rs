@@ -143,7 +143,13 @@ impl Chooser<'_> {
     }
 
     fn data(&mut self, len: u64) -> Data {
-        Data { seed: if self.one_in(20) { 0 } else { self.rng.u64(1..) }, len: len as usize }
+        let seed = match self.rng.u8(..20) {
+            0 => 0,
+            // These come again, for equal data in different files.
+            1..4 => self.pick([1, u64::MAX]),
+            _ => self.rng.u64(1..),
+        };
+        Data { seed, len: len as usize }
     }
 
     fn upkeep(&mut self) -> Op {
@@ -158,7 +164,9 @@ impl Chooser<'_> {
     fn wholesale(&mut self, model: &Model, is_crowded: bool) -> Op {
         let snapshot = self.pick(["one", "two"]).to_owned();
         let open_slot = model.slots.iter().position(Option::is_some);
-        match self.rng.u8(..12) {
+        match self.rng.u8(..16) {
+            12..15 => Op::Compress,
+            15 => Op::Decompress,
             0..3 if !is_crowded => {
                 let source = self.matching(|_, _| true).unwrap_or_default();
                 Op::Clone(source, self.new_path())

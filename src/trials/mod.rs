@@ -16,6 +16,7 @@ mod rig;
 mod agreement;
 mod bad_sectors;
 mod collisions;
+mod compression;
 mod concurrency;
 mod crashes;
 mod full;

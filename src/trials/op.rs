@@ -3,11 +3,12 @@
 use nix::errno::Errno;
 
 use super::noise;
+use crate::data::Level;
 use crate::error::Result;
-use crate::format::{BLOCK_BYTES, FileKind, InodeFlags, InodeNo};
+use crate::format::{BLOCK_BYTES, Features, FileKind, InodeFlags, InodeNo};
 use crate::volume::{
-    AttrChange, Cloner, Credentials, Fallocate, NewInode, Owner, Pinned, RenameMode, Stamping,
-    Volume, XattrMode,
+    AttrChange, Cloner, Credentials, Fallocate, NewInode, Owner, Pinned, Recoding, RenameMode,
+    Stamping, Volume, XattrMode,
 };
 
 /// How many files a trial can hold open.
@@ -19,7 +20,7 @@ pub(super) const OWNER: Owner = Owner { uid: 1000, gid: 100 };
 /// Names with `/` between them, from the root, following no symlink. `#1` is the file in slot 1.
 pub(super) type Path = String;
 
-/// `len` bytes of [`noise`], or of zeros for seed 0.
+/// `len` bytes of [`noise`], or of zeros for seed 0. For seeds from [`Data::COMPRESSIBLE`] on, few bits vary.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Data {
     pub seed: u64,
@@ -27,8 +28,14 @@ pub(super) struct Data {
 }
 
 impl Data {
+    pub const COMPRESSIBLE: u64 = 1 << 63;
+
     pub fn bytes(self) -> Vec<u8> {
-        if self.seed == 0 { vec![0; self.len] } else { noise(self.seed, self.len) }
+        match self.seed {
+            0 => vec![0; self.len],
+            Self::COMPRESSIBLE.. => noise(self.seed, self.len).iter().map(|it| it & 1).collect(),
+            _ => noise(self.seed, self.len),
+        }
     }
 
     /// As a symlink's target, which cannot hold a NUL.
@@ -73,6 +80,9 @@ pub(super) enum Op {
     DeleteSnapshot(String),
     RestoreSnapshot(String),
     Compact,
+    /// A compaction that compresses, if the format can.
+    Compress,
+    Decompress,
     /// To this many blocks.
     Resize(u64),
     Sync,
@@ -221,7 +231,11 @@ impl Subject {
             Op::CreateSnapshot(name) => volume.create_snapshot(name.as_bytes()),
             Op::DeleteSnapshot(name) => volume.delete_snapshot(name.as_bytes()),
             Op::RestoreSnapshot(name) => volume.restore_snapshot(name.as_bytes()),
-            Op::Compact => volume.compact(&mut |_| {}),
+            Op::Compress if volume.store().features().contains(Features::FRAMES) => {
+                volume.compact(Recoding::Compress(Level(1)), &mut |_| {})
+            }
+            Op::Compact | Op::Compress => volume.compact(Recoding::Keep, &mut |_| {}),
+            Op::Decompress => volume.compact(Recoding::Decompress, &mut |_| {}),
             Op::Resize(blocks) => volume.resize(*blocks * BLOCK_BYTES, &mut |_| {}),
             Op::Sync => volume.sync(),
             Op::Checkpoint => volume.disk().checkpoint(),

@@ -75,7 +75,7 @@ fn next_op(rng: &mut Rng) -> Op {
         30 => Op::Clone(a, b),
         31 if rng.bool() => Op::CreateSnapshot("old".into()),
         31 => Op::DeleteSnapshot("old".into()),
-        32 if rng.u8(..4) == 0 => Op::Compact,
+        32 if rng.bool() => [Op::Compact, Op::Compress][rng.usize(..2)].clone(),
         32 | 33 => Op::Tidy,
         34..37 => Op::Checkpoint,
         _ => Op::Sync,

@@ -1,18 +1,16 @@
 //! Defragmenting, packing blocks towards the start, and changing the size of the volume.
 
-use std::collections::BTreeSet;
-
 use nix::errno::Errno;
 
 use super::Volume;
-use super::relocate::Census;
+use super::block_map::{BlockMap, Seen, User};
 use super::setup::{blocks_for_size, ensure_fits};
 use crate::alloc::{Need, Reserve, tables};
+use crate::data::Level;
 use crate::device::backing;
 use crate::error::{Error, Result};
 use crate::format::{
-    BLOCK_BYTES, BlockNo, Extent, GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry, GroupNo, InodeNo,
-    Run,
+    BLOCK_BYTES, BlockNo, Extent, GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry, GroupNo, Run,
 };
 use crate::store::Reader;
 
@@ -22,6 +20,14 @@ const GOOD_EXTENT: u64 = 1024;
 /// Each pass can use the room that the one before made.
 const MOST_PASSES: usize = 8;
 const USABLE_PER_GROUP: u64 = GROUP_BLOCKS - GROUP_HEADER_BLOCKS;
+
+/// What a compaction does to the form of the data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Recoding {
+    Keep,
+    Compress(Level),
+    Decompress,
+}
 
 /// Which blocks a pass moves down.
 #[derive(Clone, Copy)]
@@ -40,9 +46,15 @@ fn end_of_packed(geometry: Geometry, blocks: u64) -> BlockNo {
 }
 
 impl Volume {
-    /// Defragments files, moves everything down and shortens the image. Nothing else may use the
+    /// Puts files in order, moves everything down and shortens the image. Nothing else may use the
     /// volume meanwhile. `progress` hears of the bytes that each move took.
-    pub fn compact(&self, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    pub fn compact(&self, recoding: Recoding, progress: &mut dyn FnMut(u64)) -> Result<()> {
+        match recoding {
+            Recoding::Keep => {}
+            Recoding::Compress(level) => self.compress(level, progress)?,
+            Recoding::Decompress => self.decompress(progress)?,
+        }
+        self.arrange(progress)?;
         self.defragment(progress)?;
         self.push_down(Push::Gently, progress)?;
         let used = {
@@ -119,52 +131,39 @@ impl Volume {
         self.disk.tidy(|| true).map(drop)
     }
 
-    fn census(&self) -> Result<Census> {
-        self.disk.writer().reclaim()?;
-        Census::take(&self.view())
-    }
-
     /// Rewrites each stretch of short extents as one, wherever there is room for that.
     fn defragment(&self, progress: &mut dyn FnMut(u64)) -> Result<()> {
-        let census = self.census()?;
-        let mut short: Vec<(Extent, InodeNo)> = census
-            .extents
-            .iter()
-            .copied()
-            .filter(|(extent, _)| !extent.unwritten && extent.run.len < GOOD_EXTENT)
-            .collect();
-        short.sort_unstable_by_key(|(extent, owner)| (*owner, extent.first));
+        let map = self.block_map()?;
+        let mut short: Vec<&User> = map.users.iter().collect();
+        short.retain(|User { extent, .. }| {
+            !extent.unwritten && extent.slice.is_none() && extent.run.len < GOOD_EXTENT
+        });
+        short.sort_unstable_by_key(|user| (user.file, user.extent.first));
         // Shared blocks move with the first file that has them.
-        let mut moved: BTreeSet<Run> = BTreeSet::new();
-        let has_moved = |moved: &BTreeSet<Run>, run: Run| {
-            moved
-                .range(..Run::new(run.end(), 0))
-                .next_back()
-                .is_some_and(|last| last.end() > run.start)
-        };
+        let mut moved = Seen::default();
         for mut stretch in
-            short.chunk_by(|(a, a_owner), (b, b_owner)| a_owner == b_owner && a.end() == b.first)
+            short.chunk_by(|a, b| a.file == b.file && a.extent.end() == b.extent.first)
         {
             while stretch.len() > 1 {
-                let first = stretch[0].0.first;
+                let first = stretch[0].extent.first;
                 let batch;
                 (batch, stretch) = stretch.split_at(
-                    stretch.partition_point(|(extent, _)| extent.first - first < 4 * GOOD_EXTENT),
+                    stretch.partition_point(|user| user.extent.first - first < 4 * GOOD_EXTENT),
                 );
-                let len = batch.iter().map(|(extent, _)| extent.run.len).sum();
-                if batch.iter().any(|(extent, _)| has_moved(&moved, extent.run))
+                let len = batch.iter().map(|user| user.extent.run.len).sum();
+                if batch.iter().any(|user| moved.has_any_of(user.extent.run))
                     || self.find_destination(len, len, self.store().geometry().end())?.is_none()
                 {
                     continue;
                 }
-                for (extent, _) in batch {
-                    if !has_moved(&moved, extent.run) {
-                        match self.move_data(&census, extent.run, false, extent.first - first) {
+                for User { extent, .. } in batch {
+                    if !moved.has_any_of(extent.run) {
+                        match self.move_data(&map, *extent, extent.first - first) {
                             // The host has no room for a second copy, but moving down still helps.
                             Err(error) if error.is_full() => return Ok(()),
                             outcome => outcome?,
                         }
-                        moved.insert(extent.run);
+                        moved.add(extent.run);
                         progress(extent.run.bytes());
                     }
                 }
@@ -175,23 +174,25 @@ impl Volume {
 
     fn push_down(&self, push: Push, progress: &mut dyn FnMut(u64)) -> Result<()> {
         for _ in 0..MOST_PASSES {
-            let census = self.census()?;
-            let (mut data, mut metadata) =
-                (census.data_runs(), census.metadata.iter().rev().peekable());
+            let mut map = self.block_map()?;
+            map.metadata.sort_unstable_by_key(|(at, _)| *at);
+            let (mut data, mut metadata) = (map.data_runs(), map.metadata.iter().rev().peekable());
             let mut moved = 0;
             // From the top, so that nothing moves twice in a pass.
             loop {
                 let count = match metadata
-                    .next_if(|(at, _)| data.last().is_none_or(|(run, _)| run.start < *at))
+                    .next_if(|(at, _)| data.last().is_none_or(|last| last.run.start < *at))
                 {
                     Some((at, what)) => match push.limit_for(*at) {
                         Some(limit) if self.disk.writer().has_free_block_before(limit)? => {
-                            self.move_metadata(*what).map(|()| 1)?
+                            self.move_metadata(*what)?;
+                            self.disk.writer().close_windows();
+                            1
                         }
                         _ => 0,
                     },
                     None => match data.pop() {
-                        Some((run, unwritten)) => self.push_run(&census, run, unwritten, push)?,
+                        Some(whole) => self.push_run(&map, whole, push)?,
                         None => break,
                     },
                 };
@@ -206,22 +207,30 @@ impl Volume {
         Ok(())
     }
 
-    /// Moves as much as it can off the top of a run. Returns how many blocks.
-    fn push_run(&self, census: &Census, whole: Run, unwritten: bool, push: Push) -> Result<u64> {
-        let mut run = match push {
-            Push::Gently => whole,
-            Push::Below(limit) => Run::between(limit.clamp(whole.start, whole.end()), whole.end()),
+    /// Moves as much as it can off the top of a run, or all of a frame. Returns how many blocks.
+    fn push_run(&self, map: &BlockMap, whole: Extent, push: Push) -> Result<u64> {
+        let (start, end) = (whole.run.start, whole.run.end());
+        let (mut run, limit) = match push {
+            Push::Gently => (whole.run, start),
+            Push::Below(limit) => (Run::between(limit.clamp(start, end), end), limit),
         };
-        let (limit, wanted) = (push.limit_for(run.start), run.len);
-        let mut least = run.len;
-        while let Some(limit) = limit.filter(|_| run.len > 0) {
+        let mut shortest = push.shortest_piece();
+        if whole.slice.is_some() && run.len > 0 {
+            (run, shortest) = (whole.run, whole.run.len);
+        }
+        let (wanted, mut least) = (run.len, run.len);
+        while run.len > 0 {
             match self.find_destination(least.min(run.len), run.len, limit)? {
                 Some(destination) => {
                     run.len -= destination.len;
-                    self.move_data(census, Run::new(run.end(), destination.len), unwritten, 0)?;
+                    self.move_data(
+                        map,
+                        Extent { run: Run::new(run.end(), destination.len), ..whole },
+                        0,
+                    )?;
                 }
-                None if least.min(run.len) > push.shortest_piece() => {
-                    least = (least.min(run.len) / 2).max(push.shortest_piece())
+                None if least.min(run.len) > shortest => {
+                    least = (least.min(run.len) / 2).max(shortest)
                 }
                 None => break,
             }

@@ -9,7 +9,7 @@ use super::{DATA_LOCKS, Stamping, Volume, inodes};
 use crate::alloc::Txn;
 use crate::data::{Pace, extents, sharing};
 use crate::error::Result;
-use crate::format::{BLOCK_BYTES, Extent, FileBlock, Inode, InodeNo, Run};
+use crate::format::{BLOCK_BYTES, Extent, FileBlock, Inode, InodeNo};
 
 const EXTENTS_PER_STEP: usize = 64;
 
@@ -38,12 +38,12 @@ pub(super) fn share_step(
     let (count, mut done) = (reach(&wanted, from, count), 0);
     sharing::start_era(txn);
     for extent in wanted.into_iter().filter(|extent| !extent.unwritten) {
-        let run = Run::new(extent.run.start, sharing::share(txn, extent.run, Pace::InSteps)?);
-        let shared = Extent { first: to + (extent.first - from), run, ..extent };
+        let part = sharing::share(txn, extent, Pace::InSteps)?;
+        let shared = Extent { first: to + (extent.first - from), ..part };
         extents::remove(txn, target, to + done, shared.end(), Pace::AtOnce)?;
         extents::insert(txn, target, shared)?;
         done = shared.end() - to;
-        if run != extent.run || txn.is_large() {
+        if part != extent || txn.is_large() {
             return Ok(done);
         }
     }

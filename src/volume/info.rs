@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Volume;
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, Features};
+use crate::store::Reader;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Info {
@@ -23,6 +24,11 @@ pub(crate) struct Info {
     /// What new files can have: no more than the host can supply.
     pub free_bytes: u64,
     pub shared_bytes: u64,
+    /// What the compressed data takes, and what it decodes to.
+    #[serde(default)]
+    pub compressed_bytes: u64,
+    #[serde(default)]
+    pub uncompressed_bytes: u64,
     /// The length of the host file.
     pub image_bytes: u64,
     pub used_inodes: u64,
@@ -83,6 +89,7 @@ impl Volume {
     pub fn info(&self) -> Result<Info> {
         let (store, usage) = (self.store(), self.usage());
         let (superblock, geometry) = (store.opened(), store.geometry());
+        let header = self.view().header().clone();
         let can_move = store.features().contains(Features::MOVABLE_JOURNAL);
         let ample_journal = if can_move { geometry.ample_journal_blocks() } else { 0 };
         Ok(Info {
@@ -95,6 +102,8 @@ impl Volume {
             used_bytes: usage.used_blocks * BLOCK_BYTES,
             free_bytes: usage.available_blocks * BLOCK_BYTES,
             shared_bytes: usage.shared_blocks * BLOCK_BYTES,
+            compressed_bytes: header.frame_blocks.get() * BLOCK_BYTES,
+            uncompressed_bytes: header.frame_bytes.get(),
             image_bytes: store.device().len(),
             used_inodes: usage.used_inodes,
             free_inodes: usage.available_inodes,

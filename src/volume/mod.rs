@@ -9,9 +9,13 @@
 //! Dropping a [`Pinned`] may delete a file, so none of these may be held then.
 
 mod acl;
+mod arrange;
 mod attributes;
+mod batch;
+mod block_map;
 mod clone;
 mod compact;
+mod compress;
 mod copy;
 pub(crate) mod directory;
 mod info;
@@ -27,6 +31,7 @@ mod rename;
 mod scatter;
 mod setup;
 mod snapshots;
+mod walk;
 mod write;
 pub(crate) mod xattrs;
 
@@ -37,7 +42,9 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::acl::{ACCESS_ACL, Credentials, DEFAULT_ACL, Permission};
 pub(crate) use self::attributes::AttrChange;
+pub(crate) use self::batch::{Body, NewFile};
 pub(crate) use self::clone::{Cloner, Covered};
+pub(crate) use self::compact::Recoding;
 pub(crate) use self::info::{Info, LiveInfo};
 pub(crate) use self::namespace::{Listed, NewInode, Owner};
 pub(crate) use self::path::Follow;

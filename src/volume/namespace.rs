@@ -14,7 +14,7 @@ use crate::format::{
 };
 use crate::store::{Reader, View};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Owner {
     pub uid: u32,
     pub gid: u32,
@@ -26,9 +26,11 @@ impl Owner {
     }
 }
 
-/// What to create. The directory adds its group if it is setgid, and its default ACL.
+/// What to create. The directory adds some of its flags.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct NewInode<'a> {
+    /// Unless it is one, the directory also adds its group if it is setgid, and its default ACL.
+    pub is_copy: bool,
     pub kind: FileKind,
     pub permissions: u16,
     /// Ignored under a default ACL.
@@ -41,7 +43,7 @@ pub(crate) struct NewInode<'a> {
 
 impl<'a> NewInode<'a> {
     pub fn new(kind: FileKind, permissions: u16, owner: Owner) -> Self {
-        NewInode { kind, permissions, umask: 0, owner, rdev: 0, target: &[] }
+        NewInode { is_copy: false, kind, permissions, umask: 0, owner, rdev: 0, target: &[] }
     }
 
     pub fn symlink(target: &'a [u8], owner: Owner) -> Self {
@@ -244,7 +246,7 @@ impl Volume {
         let mut inode =
             Inode::new(new.kind, new.permissions & 0o7777, new.owner.uid, new.owner.gid, now);
         inodes::allocate(txn, &mut inode, self.numbering())?;
-        if dir.permissions & SETGID != 0 {
+        if dir.permissions & SETGID != 0 && !new.is_copy {
             inode.gid = dir.gid;
             inode.permissions |= if inode.is_dir() { SETGID } else { 0 };
         }
@@ -263,7 +265,9 @@ impl Volume {
             }
             FileKind::Fifo | FileKind::Socket => {}
         }
-        acl::inherit(txn, self.hash, dir, &mut inode, new.umask)?;
+        if !new.is_copy {
+            acl::inherit(txn, self.hash, dir, &mut inode, new.umask)?;
+        }
         Ok(inode)
     }
 

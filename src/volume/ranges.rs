@@ -200,7 +200,7 @@ impl Volume {
         let view = self.view();
         let mut missing = range.end - range.start;
         extents::scan(&view, file, range.start, range.end, |extent| {
-            missing -= extent.clip(range.start, range.end).map_or(0, |part| part.run.len);
+            missing -= extent.clip(range.start, range.end).map_or(0, Extent::blocks);
             ControlFlow::<()>::Continue(())
         })?;
         if missing > alloc::available_blocks(&view) { Err(Errno::ENOSPC.into()) } else { Ok(()) }

@@ -6,6 +6,7 @@ mod common;
 mod bad_input;
 mod cached_pages;
 mod clones;
+mod compressed;
 mod containers;
 mod crashes;
 mod exact;

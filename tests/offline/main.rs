@@ -1,6 +1,7 @@
 //! The commands that need no mount, run as a user would run them. They need root, to make devices
 //! and to become a plain user, and FUSE, GNU tar, zstd, attr and acl.
 
+mod compression;
 mod files;
 mod install;
 mod map;

@@ -12,7 +12,7 @@ fn json_of(scratch: &Scratch, arguments: &str) -> Value {
 #[test]
 fn every_block_has_one_use_and_extents_lead_to_the_data() {
     let scratch = Scratch::with_everything();
-    scratch.run("satchel pack tree a.img");
+    scratch.run("satchel pack tree a.img; satchel put a.img tree/dir/sub/large plain");
     let map = json_of(&scratch, "a.img");
     let mut end = 0;
     for run in map["runs"].as_array().unwrap() {
@@ -26,7 +26,7 @@ fn every_block_has_one_use_and_extents_lead_to_the_data() {
     assert_eq!(totals.values().map(|blocks| blocks.as_u64().unwrap()).sum::<u64>(), 1 << 28);
     assert!(totals.iter().all(|(name, blocks)| (blocks == 0) == (name == "shared")), "{totals:?}");
 
-    let extent = &json_of(&scratch, "a.img dir/sub/large")["extents"][0];
+    let extent = &json_of(&scratch, "a.img plain")["extents"][0];
     let skip = extent["start"].as_u64().unwrap() * 4096;
     scratch.run(&format!("cmp -n 4096 a.img tree/dir/sub/large {skip} 0"));
 }

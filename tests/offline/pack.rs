@@ -76,7 +76,7 @@ fn a_writer_that_waited_for_the_lock_gets_the_new_image() {
 #[test]
 fn a_host_that_refuses_writes_leaves_no_image() {
     let scratch = Scratch::new();
-    scratch.run("mkdir tree; seq 900000 > tree/big");
+    scratch.run("mkdir tree; head -c 6M /dev/urandom > tree/big");
     scratch.refuses("ulimit -f 3500; satchel pack tree a.img", "File too large");
     assert_eq!(scratch.run("ls -A"), "tree\n");
 }

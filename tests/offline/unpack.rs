@@ -57,7 +57,7 @@ fn a_plain_user_gets_what_is_possible_and_is_told_the_rest() {
 #[test]
 fn a_damaged_file_costs_only_itself() {
     let scratch = Scratch::new();
-    scratch.run("mkdir tree; seq 999 | tee tree/{a,z}; printf MARK%0999d 0 > tree/m; satchel pack tree a.img --size 8M");
+    scratch.run("mkdir tree; seq 999 | tee tree/{a,z}; printf MARK%0999d 0 > tree/m; satchel pack tree a.img --size 8M --no-compress");
     let mut bytes = fs::read(scratch.path("a.img")).unwrap();
     bytes.chunks_mut(4096).find(|block| block.starts_with(b"MARK")).unwrap()[9] ^= 1;
     fs::write(scratch.path("a.img"), bytes).unwrap();

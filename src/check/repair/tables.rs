@@ -108,6 +108,7 @@ impl Survey<'_> {
             header.used_inodes.set(self.census.inodes);
             header.protected_inodes.set(self.census.protected);
             header.shared_blocks.set(shared);
+            [header.frame_blocks, header.frame_bytes] = self.census.frame_totals().map(Into::into);
             Ok(())
         })
     }

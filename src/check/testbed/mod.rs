@@ -11,11 +11,12 @@ use self::contents::Contents;
 use self::sample::SETTINGS;
 use super::repair::Repair;
 use super::{CheckOptions, Report};
+use crate::data::Level;
 use crate::device::MemoryDevice;
 use crate::error::{Error, Result};
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind};
 use crate::store::Access;
-use crate::volume::{AttrChange, Fallocate, RenameMode, Stamping, Volume, XattrMode};
+use crate::volume::{AttrChange, Fallocate, Recoding, RenameMode, Stamping, Volume, XattrMode};
 
 const WITH_DATA: CheckOptions = CheckOptions { data: true };
 
@@ -63,7 +64,11 @@ fn write_to_copy(image: &MemoryDevice) -> Result<MemoryDevice> {
     let (root, find) = (volume.root(), |path| sample::find(&volume, path));
     let _ = volume.create_snapshot(b"new");
     let _ = sample::make_file(&volume, "docs/new", &sample::pattern(0, BLOCK_SIZE + 1));
-    for file in ["a/plain", "a/b/c/tiny", "reserved", "sparse"].map(find).into_iter().flatten() {
+    for file in ["a/plain", "a/b/c/tiny", "reserved", "sparse", "packed/long"]
+        .map(find)
+        .into_iter()
+        .flatten()
+    {
         let _ = volume.write(file, BLOCK_BYTES - 2, b"over", Stamping::TIMES);
         let _ = volume.fallocate(file, 5, 2 * BLOCK_BYTES, Fallocate::PunchHole, Stamping::TIMES);
         let _ = find("copy")
@@ -81,6 +86,6 @@ fn write_to_copy(image: &MemoryDevice) -> Result<MemoryDevice> {
         };
     }
     let _ = volume.restore_snapshot(b"first");
-    let _ = volume.compact(&mut |_| {});
+    let _ = volume.compact(Recoding::Compress(Level(1)), &mut |_| {});
     volume.close().map(|()| (*device).clone())
 }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use crate::data::Level;
 use crate::device::{Device, MemoryDevice};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, InodeNo, Timestamp};
 use crate::store::Access;
 use crate::volume::{
-    Blueprint, Cloner, Credentials, Fallocate, Follow, NewInode, Owner, Settings, Stamping, Volume,
-    XattrMode,
+    Blueprint, Cloner, Credentials, Fallocate, Follow, NewInode, Owner, Recoding, Settings,
+    Stamping, Volume, XattrMode,
 };
 
 pub(crate) const SETTINGS: Settings = Settings {
@@ -50,8 +51,20 @@ pub(crate) fn make_file(volume: &Volume, path: &str, data: &[u8]) -> Result<Inod
     volume.write(file, 0, data, Stamping::TIMES).map(|()| file)
 }
 
+/// Files that share a frame, two that share a slice, and one that has lost the middle of its own.
+fn add_compressed(volume: &Volume) -> Result<()> {
+    make_dir(volume, "packed")?;
+    for (name, seed) in [("one", 1), ("two", 2), ("twin", 2)] {
+        make_file(volume, &format!("packed/{name}"), &pattern(seed, 700))?;
+    }
+    let long = make_file(volume, "packed/long", &pattern(9, 3 * BLOCK_SIZE + 9))?;
+    volume.compact(Recoding::Compress(Level::DEFAULT), &mut |_| {})?;
+    volume.fallocate(long, BLOCK_BYTES, BLOCK_BYTES, Fallocate::PunchHole, Stamping::TIMES)
+}
+
 /// One of each kind of file, with trees of one level of blocks.
 pub(crate) fn add_variety(volume: &Volume) -> Result<()> {
+    add_compressed(volume)?;
     for dir in ["a", "a/b", "a/b/c", "docs"] {
         make_dir(volume, dir)?;
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
+use zerocopy::{FromZeros, IntoBytes};
 
 use crate::alloc::Txn;
 use crate::check::testbed::sample::{self, SETTINGS};
@@ -12,8 +13,9 @@ use crate::device::MemoryDevice;
 use crate::error::Result;
 use crate::format::node::{MAX_LEVEL, Node, NodeMut};
 use crate::format::{
-    BlockKind, BlockNo, Entry, Extent, FileBlock, FileKind, Geometry, GroupNo, Inode, InodeFlags,
-    InodeNo, InodeTree, MAX_FILE_SIZE, NameHash, Run, Superblock, VolumeTree, encode_number,
+    Block, BlockKind, BlockNo, Entry, Extent, FileBlock, FileKind, Geometry, GroupNo, Inode,
+    InodeFlags, InodeNo, InodeTree, MAX_FILE_SIZE, NameHash, Run, Superblock, VolumeTree, checksum,
+    encode_number,
 };
 use crate::store::{Access, Reader};
 use crate::tree::{edit_inode_tree, edit_volume_tree};
@@ -65,6 +67,22 @@ impl Forger<'_, '_> {
 
     fn first_run(&self, path: &str) -> Run {
         extents::floor(self.txn, &self.inode(path), FileBlock(0)).unwrap().unwrap().run
+    }
+
+    fn edit_slice(&mut self, path: &str, change: fn(&mut Extent)) -> Result<()> {
+        let mut extent = extents::floor(self.txn, &self.inode(path), FileBlock(0))?.unwrap();
+        change(&mut extent);
+        self.put(path, InodeTree::Content, 0, &extent.encode())
+    }
+
+    /// Puts other bytes into the one block of a file's frame, with a checksum to match.
+    fn refill_frame(&mut self, path: &str, bytes: &[u8]) -> Result<()> {
+        let extent = extents::floor(self.txn, &self.inode(path), FileBlock(0))?.unwrap();
+        let mut block = Block::new_zeroed();
+        block.as_mut_bytes()[..bytes.len()].copy_from_slice(bytes);
+        let crc = checksum(block.as_bytes()).into();
+        self.txn.log_data(extent.run.start, Arc::new(block), crc)?;
+        self.txn.salt_data(extent.run, extent.salt)
     }
 
     fn extent(&mut self, path: &str, first: u64, run: Run, unwritten: bool) -> Result<()> {
@@ -220,6 +238,52 @@ fn overlapping_extents() {
 }
 
 #[test]
+fn crafted_frames() {
+    fn bomb(it: &mut Forger<'_, '_>) -> Result<()> {
+        // No size in its header, a huge window, and 1000 blocks that each repeat a byte 128 Ki times.
+        let blocks = [[2, 0, 0x10, 7]; 1000].concat();
+        it.refill_frame(
+            "packed/one",
+            &[&[0x28, 0xb5, 0x2f, 0xfd, 0, 0xa8], &blocks[..], &[1, 0, 0]].concat(),
+        )
+    }
+    const UNDECODABLE: &str =
+        "/packed/twin: bytes 0-699 lie in a compressed frame that cannot be decoded";
+    assert_caught(&[
+        (bomb, UNDECODABLE),
+        (|it| it.refill_frame("packed/one", b"no frame"), UNDECODABLE),
+        (|it| it.refill_frame("packed/one", &zstd::bulk::compress(b"short", 1)?), UNDECODABLE),
+        (|it| it.edit_slice("packed/twin", |it| it.run.len += 1), "/packed/twin: bytes 0-699"),
+        (
+            |it| {
+                it.edit_slice("packed/twin", |it| {
+                    it.slice.iter_mut().for_each(|it| it.frame_len += 1)
+                })
+            },
+            UNDECODABLE,
+        ),
+        (
+            |it| {
+                it.edit_slice("packed/one", |it| {
+                    it.slice.iter_mut().for_each(|it| it.offset = u32::MAX)
+                })
+            },
+            "an impossible place in its frame",
+        ),
+        (
+            |it| {
+                it.edit_slice("packed/one", |it| {
+                    it.slice.iter_mut().for_each(|it| it.frame_len = 1 << 30)
+                })
+            },
+            "an impossible place in its frame",
+        ),
+    ]);
+    let errors = read(&forge(sample::small().unwrap(), bomb)).unwrap().errors;
+    assert_eq!(errors[&b"/packed/long"[..]], libc::EIO);
+}
+
+#[test]
 fn absurd_sizes_and_depths() {
     assert_caught(&[
         (|it| it.edit("copy", |file| file.size = u64::MAX), "impossible size"),
@@ -330,7 +394,7 @@ fn the_decoders_take_every_block_of_a_sample_with_any_byte_changed() {
     let (image, mut rng) = (sample::small().unwrap(), Rng::with_seed(8));
     for at in tamper::used_blocks(&image).into_iter().map(|(at, _)| at).chain(Superblock::COPIES) {
         for _ in 0..200 {
-            let mut input = zerocopy::IntoBytes::as_bytes(&tamper::block(&image, at)).to_vec();
+            let mut input = tamper::block(&image, at).as_bytes().to_vec();
             // The target takes its input for block 0.
             input[8..16].fill(0);
             let reach = 1 << rng.u32(6..=12);

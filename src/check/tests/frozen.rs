@@ -105,7 +105,7 @@ fn assert_whole_and_writable(device: Arc<MemoryDevice>, expected: &str, version:
     let volume = Volume::open(device.clone(), Access::Write, SETTINGS).unwrap();
     volume.restore_snapshot(b"first").unwrap();
     make_file(&volume, "new", &pattern(1, 10_000)).unwrap();
-    volume.compact(&mut |_| {}).unwrap();
+    volume.compact(crate::volume::Recoding::Keep, &mut |_| {}).unwrap();
     volume.close().unwrap();
     assert!(check(&device).unwrap().is_clean());
     assert_eq!(tamper::superblock(&device).version(), version);

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use super::report::{End, Report};
 use crate::cli::failure::{About, Failure, Outcome};
 use crate::cli::size;
+use crate::data::Level;
 use crate::format::Timestamp;
 use crate::transfer::host::FileId;
 use crate::transfer::{PackOptions, PackSource, pack};
 use crate::volume::Owner;
 
-/// Make an image from a directory or a tar
+/// Make a compressed, writable image from a directory or a tar
 ///
 /// It keeps owners, modes, times, links, devices, xattrs, ACLs and holes, and needs no root. With
 /// SOURCE_DATE_EPOCH set, the same input gives the same bytes, and no time is later than that one.
@@ -27,6 +28,12 @@ pub(in crate::cli) struct Args {
     /// Give every file to this owner
     #[arg(long, value_name = "UID:GID", value_parser = parse_owner)]
     owner: Option<Owner>,
+    /// How hard to compress, from 1 to 22 [default: 3]
+    #[arg(long, value_name = "N", value_parser = size::parse_level)]
+    level: Option<Level>,
+    /// Store every file plainly
+    #[arg(long, conflicts_with = "level")]
+    no_compress: bool,
     /// Replace a file that holds data, once the new image is whole
     #[arg(long, short)]
     force: bool,
@@ -55,8 +62,9 @@ fn source_date_epoch() -> Outcome<Option<Timestamp>> {
 
 impl Args {
     pub(super) fn run(self) -> Outcome<()> {
-        let Args { source, image, size, owner, force } = self;
-        let options = PackOptions { size, owner, force, epoch: source_date_epoch()? };
+        let Args { source, image, size, owner, level, no_compress, force } = self;
+        let level = (!no_compress).then(|| level.unwrap_or(Level::DEFAULT));
+        let options = PackOptions { size, owner, force, level, epoch: source_date_epoch()? };
         let (input, from) = if source == Path::new("-") {
             let name = Path::new("standard input");
             if io::stdin().is_terminal() {

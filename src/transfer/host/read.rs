@@ -1,5 +1,6 @@
 //! Describing a host tree: directories before their contents, and names in order.
 
+use std::cmp::Reverse;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
@@ -92,7 +93,8 @@ impl Walk<'_> {
             }
         })?;
         if let Some(dir) = file.filter(|_| node.is_dir()) {
-            let names = list(&dir).map_err(Fault::of_source)?;
+            let mut names = list(&dir).map_err(Fault::of_source)?;
+            names.sort_by_cached_key(|(name, _)| Reverse(self.sink.rank(name)));
             let level = Level { path_len: path.len(), names };
             self.descent.push(dir, level).map_err(Fault::of_source)?;
         } else if stat.st_nlink > 1 {

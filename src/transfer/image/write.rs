@@ -8,7 +8,7 @@ use std::io::Read;
 
 use nix::errno::Errno;
 
-use super::batch::Batch;
+use super::batch::{Batch, Data};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, Inode, InodeNo};
 use crate::transfer::{
@@ -179,9 +179,9 @@ impl<'a> ImageSink<'a> {
     /// In this order, as a change of owner removes capabilities.
     fn apply_attributes(&self, inode: &Inode, node: &Node, path: &[u8]) -> Result<()> {
         let (volume, number) = (self.volume, inode.number);
-        for inherited in volume.xattr_names(number)? {
-            if inherited == ACCESS_ACL || inherited == DEFAULT_ACL {
-                volume.remove_xattr(number, &inherited)?;
+        for former in volume.xattr_names(number)? {
+            if former == ACCESS_ACL || former == DEFAULT_ACL {
+                volume.remove_xattr(number, &former)?;
             }
         }
         let change = AttrChange {
@@ -206,6 +206,43 @@ impl<'a> ImageSink<'a> {
         Ok(())
     }
 
+    pub(super) fn add_with(&mut self, path: &[u8], node: &Node, data: Data<'_>) -> Transfer {
+        let volume = self.volume;
+        let (dir, name) = self.locate(path)?;
+        let old = self.occupant(dir, name, node.is_dir())?;
+        let new = NewInode {
+            is_copy: true,
+            rdev: node.rdev,
+            target: &node.target,
+            ..NewInode::new(node.kind, node.permissions, node.owner)
+        };
+        if node.is_dir() {
+            let made = old.map_or_else(|| volume.create(dir, name, new), Ok)?;
+            let path = if node.xattrs.is_empty() { &[] } else { path };
+            self.directories.insert(made.number, (made.generation, node.clone(), path.to_vec()));
+        } else if old.is_none() && self.batch.suits(node, &data) {
+            self.batch.add(dir, name, node, data)?;
+        } else if node.kind == FileKind::File {
+            let file = volume.create_unnamed(dir, new)?;
+            let written = match data {
+                Data::Read(contents) => {
+                    node.for_each_chunk(contents, &mut self.buffer, |offset, chunk| {
+                        Ok(volume.write(file.number, offset, chunk, Stamping::NONE)?)
+                    })
+                }
+                Data::Ready(body) => Ok(volume.fill_file(file.number, node.size, &body)?),
+            };
+            volume.disk().writer().stop_streaming(file.number);
+            written?;
+            self.apply_attributes(&file, node, path)?;
+            self.install(dir, name, old, |name| volume.link(file.number, dir, name))?;
+        } else {
+            let made = self.install(dir, name, old, |name| volume.create(dir, name, new))?;
+            self.apply_attributes(&made, node, path)?;
+        }
+        Ok(())
+    }
+
     /// Returns whether `original` exists.
     fn try_link(&mut self, path: &[u8], original: &[u8]) -> Result<bool> {
         self.batch.commit()?;
@@ -225,34 +262,7 @@ impl<'a> ImageSink<'a> {
 
 impl Sink for ImageSink<'_> {
     fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
-        let volume = self.volume;
-        let (dir, name) = self.locate(path)?;
-        let old = self.occupant(dir, name, node.is_dir())?;
-        let new = NewInode {
-            rdev: node.rdev,
-            target: &node.target,
-            ..NewInode::new(node.kind, node.permissions, node.owner)
-        };
-        if node.is_dir() {
-            let made = old.map_or_else(|| volume.create(dir, name, new), Ok)?;
-            let path = if node.xattrs.is_empty() { &[] } else { path };
-            self.directories.insert(made.number, (made.generation, node.clone(), path.to_vec()));
-        } else if old.is_none() && self.batch.suits(node) {
-            self.batch.add(dir, name, node, contents)?;
-        } else if node.kind == FileKind::File {
-            let file = volume.create_unnamed(dir, new)?;
-            let written = node.for_each_chunk(contents, &mut self.buffer, |offset, chunk| {
-                Ok(volume.write(file.number, offset, chunk, Stamping::NONE)?)
-            });
-            volume.disk().writer().stop_streaming(file.number);
-            written?;
-            self.apply_attributes(&file, node, path)?;
-            self.install(dir, name, old, |name| volume.link(file.number, dir, name))?;
-        } else {
-            let made = self.install(dir, name, old, |name| volume.create(dir, name, new))?;
-            self.apply_attributes(&made, node, path)?;
-        }
-        Ok(())
+        self.add_with(path, node, Data::Read(contents))
     }
 
     fn link(&mut self, path: &[u8], original: &[u8], _: &Node) -> Transfer {

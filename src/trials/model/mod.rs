@@ -94,7 +94,7 @@ impl Model {
             Op::CreateSnapshot(name) => self.create_snapshot(name),
             Op::DeleteSnapshot(name) => self.delete_snapshot(name),
             Op::RestoreSnapshot(name) => self.restore_snapshot(name),
-            Op::Compact | Op::Resize(_) => Ok(()),
+            Op::Compact | Op::Compress | Op::Decompress | Op::Resize(_) => Ok(()),
             Op::Sync | Op::Checkpoint | Op::Trim | Op::Tidy => Ok(()),
         }
     }

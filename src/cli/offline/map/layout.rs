@@ -28,6 +28,8 @@ pub(super) enum Use {
     Data,
     /// Data that several files or snapshots point to.
     Shared,
+    /// Frames, whoever points to them.
+    Compressed,
     Free,
     /// The blocks of the file that was asked about.
     Chosen,
@@ -49,6 +51,8 @@ pub(super) struct Layout {
     pub runs: Vec<(Run, Use)>,
     pub fragmentation: Fragmentation,
     pub geometry: Geometry,
+    /// What the frames decode to.
+    pub uncompressed_bytes: u64,
 }
 
 /// A file's extents, each with its number of owners, and cut where that changes.
@@ -59,7 +63,7 @@ pub(super) fn extents_of(reader: &impl Reader, file: &Inode) -> Result<Vec<(Exte
             let mut rest = Some(whole);
             while let Some(extent) = rest {
                 let shared = sharing::owners(reader, extent.run)?;
-                let piece = Extent { run: shared.run, ..extent };
+                let piece = extent.part_in(shared.run).unwrap_or(extent);
                 pieces.push((piece, shared.owners));
                 rest = extent.clip(piece.end(), extent.end());
             }
@@ -73,7 +77,7 @@ pub(super) fn count_fragments(geometry: Geometry, extents: &[(Extent, u64)]) -> 
     let follows = |a: &(Extent, u64), b: &(Extent, u64)| {
         let end = a.0.run.end();
         let tables = if geometry.locate(end).1 == 0 { GROUP_HEADER_BLOCKS } else { 0 };
-        end + tables == b.0.run.start
+        end + tables == b.0.run.start || a.0.run == b.0.run && a.0.slice.is_some()
     };
     extents.chunk_by(follows).count() as u64
 }
@@ -81,7 +85,13 @@ pub(super) fn count_fragments(geometry: Geometry, extents: &[(Extent, u64)]) -> 
 impl Layout {
     pub fn survey(reader: &impl Reader, chosen: Option<InodeNo>) -> Result<Layout> {
         let geometry = reader.geometry();
-        let mut layout = Layout { runs: Vec::new(), fragmentation: Default::default(), geometry };
+        let uncompressed_bytes = reader.header().frame_bytes.get();
+        let mut layout = Layout {
+            runs: Vec::new(),
+            fragmentation: Default::default(),
+            geometry,
+            uncompressed_bytes,
+        };
         layout.add(Run::between(BlockNo(0), geometry.journal().start), Use::Superblock);
         layout.add(geometry.journal(), Use::Journal);
         layout.add(Run::new(geometry.volume_header(), 1), Use::Superblock);
@@ -135,7 +145,7 @@ impl Layout {
                 Use::Superblock | Use::Chosen => blocks,
                 Use::Bitmaps => 8,
                 Use::InodeTable | Use::Directories | Use::Indexes => 4,
-                Use::Journal | Use::Data | Use::Shared | Use::Free => 1,
+                Use::Journal | Use::Data | Use::Shared | Use::Compressed | Use::Free => 1,
             };
             for cell in run.start.0 / blocks..run.end().0.div_ceil(blocks) {
                 let part = run.intersection(Run::new(BlockNo(cell * blocks), blocks));
@@ -149,6 +159,7 @@ impl Layout {
     fn add(&mut self, run: Run, usage: Use) {
         match self.runs.last_mut() {
             Some((last, same)) if *same == usage && last.end() == run.start => last.len += run.len,
+            Some(last) if *last == (run, usage) => {}
             _ => self.runs.push((run, usage)),
         }
     }
@@ -169,7 +180,8 @@ impl Layout {
         self.add_tree(Tree::of_inode(reader, inode, InodeTree::Xattrs), Use::Indexes)?;
         let extents = extents_of(reader, inode)?;
         for (extent, owners) in &extents {
-            self.add(extent.run, unless_chosen(if *owners > 1 { Use::Shared } else { Use::Data }));
+            let plain = if *owners > 1 { Use::Shared } else { Use::Data };
+            self.add(extent.run, unless_chosen(extent.slice.map_or(plain, |_| Use::Compressed)));
         }
         let fragments = count_fragments(self.geometry, &extents);
         self.fragmentation.files += u64::from(fragments > 0);

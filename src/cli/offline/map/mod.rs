@@ -71,7 +71,7 @@ impl Action for Args {
 fn layout_as_json(layout: &Layout) -> Value {
     let mut totals = layout.totals();
     *totals.entry(Use::Free).or_default() += layout.geometry.end() - layout.end();
-    for rare in [Use::Directories, Use::Indexes, Use::Data, Use::Shared] {
+    for rare in [Use::Directories, Use::Indexes, Use::Data, Use::Shared, Use::Compressed] {
         totals.entry(rare).or_default();
     }
     let runs = layout.runs.iter();
@@ -81,18 +81,35 @@ fn layout_as_json(layout: &Layout) -> Value {
         "block_size": BLOCK_BYTES,
         "total_blocks": layout.geometry.total_blocks,
         "blocks": totals,
+        "uncompressed_bytes": layout.uncompressed_bytes,
         "fragmentation": layout.fragmentation,
         "runs": runs.collect::<Value>(),
     })
 }
 
+/// A slice counts for its share of its frame.
+fn stored_bytes(extents: &[(Extent, u64)]) -> u64 {
+    let stored = |Extent { run, slice, .. }: Extent| {
+        slice.map_or(run.bytes(), |it| {
+            (run.bytes() * u64::from(it.len)).div_ceil(it.frame_len.into())
+        })
+    };
+    extents.iter().map(|(extent, _)| stored(*extent)).sum()
+}
+
 fn extents_as_json(path: &Path, file: &Inode, extents: &[(Extent, u64)], fragments: u64) -> Value {
-    let extents = extents.iter().map(|(extent, owners)| {
+    let listed = extents.iter().map(|(extent, owners)| {
         json!({
             "file_block": extent.first.0,
             "start": extent.run.start.0,
-            "blocks": extent.run.len,
+            "blocks": extent.blocks(),
             "shared": *owners > 1,
+            "frame": extent.slice.map(|slice| json!({
+                "blocks": extent.run.len,
+                "uncompressed_bytes": slice.frame_len,
+                "offset": slice.offset,
+                "bytes": slice.len,
+            })),
             "unwritten": extent.unwritten,
         })
     });
@@ -100,9 +117,10 @@ fn extents_as_json(path: &Path, file: &Inode, extents: &[(Extent, u64)], fragmen
         "path": path.to_string_lossy(),
         "block_size": BLOCK_BYTES,
         "size": file.apparent_size(),
+        "stored_bytes": stored_bytes(extents),
         "inline": file.is_inline(),
         "fragments": fragments,
-        "extents": extents.collect::<Value>(),
+        "extents": listed.collect::<Value>(),
     })
 }
 
@@ -121,14 +139,24 @@ fn list_extents(
         return output.line(format_args!(": {} bytes, inside its inode; extents: 0", file.size));
     }
     let (size, count) = (file.size, extents.len());
-    output.line(format_args!(": {size} bytes; extents: {count}, fragments: {fragments}"))?;
+    let is_compressed = extents.iter().any(|(extent, _)| extent.slice.is_some());
+    let stored = if is_compressed {
+        format!(", stored in {}", stored_bytes(extents))
+    } else {
+        String::new()
+    };
+    output
+        .line(format_args!(": {size} bytes{stored}; extents: {count}, fragments: {fragments}"))?;
     output.line(format_args!("{:>14}{:>14}{:>10}", "file block", "image block", "blocks"))?;
-    extents.iter().try_for_each(|(Extent { first, run, unwritten, .. }, owners)| {
-        let note = match (unwritten, owners) {
-            (true, _) => "  unwritten".to_owned(),
-            (false, 2..) => format!("  shared by {owners}"),
+    extents.iter().try_for_each(|(extent @ Extent { first, run, .. }, owners)| {
+        let note = match (extent.unwritten, extent.slice, owners) {
+            (true, ..) => "  unwritten".to_owned(),
+            (_, Some(slice), _) => {
+                format!("  compressed, at byte {} of a frame of {} blocks", slice.offset, run.len)
+            }
+            (.., 2..) => format!("  shared by {owners}"),
             _ => String::new(),
         };
-        output.line(format_args!("{first:>14}{:>14}{:>10}{note}", run.start, run.len))
+        output.line(format_args!("{first:>14}{:>14}{:>10}{note}", run.start, extent.blocks()))
     })
 }

@@ -37,6 +37,7 @@ fn look(usage: Use) -> Look {
         Use::Indexes => ("indexes", 'X', 227, "#f0e442"),
         Use::Data => ("data", '#', 74, "#7cc4ee"),
         Use::Shared => ("shared data", '=', 175, "#cc79a7"),
+        Use::Compressed => ("compressed", 'Z', 31, "#0072b2"),
         Use::Free => ("free", '.', 244, "#ececec"),
         Use::Chosen => ("this file", '@', 129, "#7b2cbf"),
     };
@@ -47,10 +48,10 @@ fn show_blocks(blocks: u64) -> String {
     size::show(blocks * BLOCK_BYTES)
 }
 
-fn figures(layout: &Layout, cell_blocks: u64) -> [String; 3] {
+fn figures(layout: &Layout, cell_blocks: u64) -> Vec<String> {
     let counts = layout.fragmentation;
     let percent = 100.0 * counts.fragmented_files as f64 / counts.files.max(1) as f64;
-    [
+    let mut lines = vec![
         format!(
             "Shown: the first {} of {}, at {} a cell. The rest is free.",
             show_blocks(layout.end().0),
@@ -66,7 +67,14 @@ fn figures(layout: &Layout, cell_blocks: u64) -> [String; 3] {
             counts.free_runs,
             show_blocks(counts.longest_free_run)
         ),
-    ]
+    ];
+    lines.extend(layout.totals().get(&Use::Compressed).map(|blocks| {
+        format!(
+            "Compressed: {}.",
+            size::show_compression(blocks * BLOCK_BYTES, layout.uncompressed_bytes)
+        )
+    }));
+    lines
 }
 
 pub(super) fn for_terminal(layout: &Layout, in_colour: bool) -> String {
