@@ -89,6 +89,21 @@ impl Error {
         self.errno() == errno as i32
     }
 
+    /// A refusal with the same errno, and other words.
+    pub(crate) fn reworded(self, words: impl FnOnce(&Error) -> String) -> Self {
+        Self::refused(Errno::from_raw(self.errno()), words(&self))
+    }
+
+    /// A failure of a base, as the layer above it tells of it.
+    pub(crate) fn seen_from_above(self) -> Self {
+        match self {
+            Error::Corrupt(Damage { place: Place::Block(at), what }) => {
+                Flaw(what).at(at.seen_from_above(1))
+            }
+            other => other,
+        }
+    }
+
     pub(crate) fn is_corrupt(&self) -> bool {
         matches!(self, Error::Corrupt(_))
     }
@@ -152,6 +167,12 @@ impl fmt::Display for Refusal {
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Place::Block(block) if block.depth() > 1 => {
+                write!(f, "block {} of the base {} layers down", block.local(), block.depth())
+            }
+            Place::Block(block) if block.is_inherited() => {
+                write!(f, "block {} of the base", block.local())
+            }
             Place::Block(block) => write!(f, "block {block}"),
             Place::Inode(inode) => write!(f, "inode {inode}"),
             Place::Journal => f.write_str("the journal"),
@@ -162,6 +183,10 @@ impl fmt::Display for Place {
 
 impl fmt::Display for Damage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} is damaged: {}; run `satchel check --repair`", self.place, self.what)
+        let remedy = match self.place {
+            Place::Block(block) if block.is_inherited() => "restore the base from a copy",
+            _ => "run `satchel check --repair`",
+        };
+        write!(f, "{} is damaged: {}; {remedy}", self.place, self.what)
     }
 }

@@ -1,6 +1,6 @@
 //! The blocks that are kept from ordinary work, so that a full volume can be changed and emptied.
 
-use crate::format::{Geometry, VolumeHeader};
+use crate::format::{Features, Geometry, VolumeHeader};
 use crate::store::Reader;
 
 /// How badly a transaction needs room. Each may take what is kept from those before it.
@@ -29,6 +29,8 @@ pub(crate) struct Reserve {
     for_copies: u64,
     /// For the lists of orphans and of free inodes.
     for_lists: u64,
+    /// In a layer, for the copies of inherited blocks that deleting makes.
+    for_inheriting: u64,
 }
 
 impl Reserve {
@@ -37,10 +39,10 @@ impl Reserve {
     const MOST_SPARES: u64 = 1024;
 
     pub fn of(reader: &impl Reader) -> Self {
-        Self::new(reader.geometry(), reader.header())
+        Self::new(reader.geometry(), reader.features(), reader.header())
     }
 
-    pub fn new(geometry: Geometry, header: &VolumeHeader) -> Self {
+    pub fn new(geometry: Geometry, features: Features, header: &VolumeHeader) -> Self {
         let usable = geometry.usable_blocks();
         Reserve {
             for_trees: usable / 64 + 8,
@@ -48,6 +50,11 @@ impl Reserve {
             for_copies: Self::largest_write(geometry) * 4,
             for_lists: (usable / 64).clamp(6, 16)
                 + (header.used_inodes.get() / 128).next_multiple_of(4),
+            for_inheriting: if features.contains(Features::LAYER) {
+                (usable / 16).min(64)
+            } else {
+                0
+            },
         }
     }
 
@@ -58,18 +65,25 @@ impl Reserve {
 
     /// How many blocks a transaction must leave free if it takes any.
     pub fn kept_from(self, need: Need) -> u64 {
+        let for_deleting = self.for_lists + self.for_inheriting;
         match need {
-            Need::Growth => self.for_lists + self.for_trees + self.for_copies,
-            Need::Adjustment => self.for_lists + self.for_trees + self.for_copies / 2,
-            Need::Overwrite => self.for_lists + self.for_sharing,
+            Need::Growth => for_deleting + self.for_trees + self.for_copies,
+            Need::Adjustment => for_deleting + self.for_trees + self.for_copies / 2,
+            Need::Overwrite => for_deleting + self.for_sharing,
             Need::Reaping => Self::FOR_ONE_DELETION,
             Need::Deletion => 0,
         }
     }
 
+    /// The least that one must leave which copies inherited blocks. Deleting what a base holds frees
+    /// nothing, so it must not use up what deleting the layer's own files needs.
+    pub fn kept_from_inheriting(self) -> u64 {
+        self.for_lists.min(Self::MOST_SPARES)
+    }
+
     /// How many of them have host storage in advance.
     pub fn spares(self) -> usize {
-        self.for_lists.min(Self::MOST_SPARES) as usize
+        (self.for_lists.min(Self::MOST_SPARES) + self.for_inheriting) as usize
     }
 }
 

@@ -1,7 +1,7 @@
 //! Reading the tables at the start of each group.
 
 use crate::error::Result;
-use crate::format::{BlockNo, Extent, Geometry, GroupNo, GroupSummary};
+use crate::format::{BlockNo, Extent, Geometry, GroupNo, GroupSummary, Run};
 use crate::store::Reader;
 
 pub(crate) fn summary(reader: &impl Reader, group: GroupNo) -> Result<GroupSummary> {
@@ -21,8 +21,10 @@ pub(crate) fn summarised_groups(reader: &impl Reader) -> u64 {
 
 /// Appends the CRC that each block of an extent should have to `crcs`.
 pub(crate) fn read_crcs(reader: &impl Reader, extent: Extent, crcs: &mut Vec<u32>) -> Result<()> {
-    for (slot, piece) in reader.geometry().split_by_checksum_block(extent.run) {
-        let table = reader.block(slot.block, slot.identity)?;
+    let Run { start, len } = extent.run;
+    let geometry = reader.geometry_around(extent.run).map_err(|flaw| flaw.at(start.local()))?;
+    for (slot, piece) in geometry.split_by_checksum_block(Run::new(start.local(), len)) {
+        let table = reader.block(slot.block.seen_from_above(start.depth()), slot.identity)?;
         let sums = piece.blocks().zip(&table.checksums()[slot.index..]);
         crcs.extend(sums.map(|(at, sum)| extent.salt.mix(at, sum.get())));
     }

@@ -21,6 +21,7 @@ pub(crate) struct Txn<'w> {
     blocks: Accounts<'w>,
     used_before: u64,
     need: Need,
+    has_inherited: bool,
     /// What needs host storage: for a checkpoint, or for a write that has been promised.
     new_tables: Vec<BlockNo>,
     opened_windows: Vec<Run>,
@@ -67,6 +68,10 @@ impl Reader for Txn<'_> {
         self.blocks.geometry
     }
 
+    fn geometry_around(&self, run: Run) -> Result<Geometry, Flaw> {
+        self.store.geometry_around(run)
+    }
+
     fn features(&self) -> Features {
         self.store.features()
     }
@@ -97,6 +102,7 @@ impl<'w> Txn<'w> {
             inner,
             blocks,
             need: Need::Growth,
+            has_inherited: false,
             new_tables,
             opened_windows,
             new_metadata,
@@ -123,7 +129,9 @@ impl<'w> Txn<'w> {
     }
 
     fn ensure_may_grow(&self, shortage: Option<Error>) -> Result<()> {
-        let kept = Reserve::of(self).kept_from(self.need);
+        let reserve = Reserve::of(self);
+        let least = if self.has_inherited { reserve.kept_from_inheriting() } else { 0 };
+        let kept = reserve.kept_from(self.need).max(least);
         if self.header().used_blocks.get() + kept > self.geometry().usable_blocks() {
             return Err(Errno::ENOSPC.into());
         }
@@ -201,7 +209,19 @@ impl<'w> Txn<'w> {
         Ok((at, self.inner.create(at, identity)))
     }
 
+    /// Moves a metadata block to a newly allocated one. That is how an inherited one comes to change.
+    pub fn move_block(&mut self, old: BlockNo, identity: Identity) -> Result<BlockNo> {
+        let contents = self.block(old, identity)?;
+        let (new, block) = self.create_block(identity)?;
+        *block.body_mut() = *contents.body();
+        self.has_inherited |= old.is_inherited();
+        self.free_block(old).map(|()| new)
+    }
+
     pub fn free_block(&mut self, at: BlockNo) -> Result<()> {
+        if at.is_inherited() {
+            return Ok(());
+        }
         self.mark(Run::new(at, 1), false)?;
         self.inner.discard(at);
         self.blocks.freed_journalled.push(Run::new(at, 1));

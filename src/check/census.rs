@@ -109,9 +109,11 @@ impl Census {
         self.tables.iter().flat_map(Table::inodes)
     }
 
-    /// The blocks of all frames, and the bytes that they decode to.
+    /// The blocks of the image's own frames, and the bytes that they decode to.
     pub fn frame_totals(&self) -> [u64; 2] {
-        let total = |part: fn(&Frame) -> u64| self.frames.iter().map(part).sum();
+        let total = |part: fn(&Frame) -> u64| {
+            self.frames.iter().filter(|it| !it.run.is_inherited()).map(part).sum()
+        };
         [total(|frame| frame.run.len), total(|frame| frame.len.into())]
     }
 

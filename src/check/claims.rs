@@ -42,9 +42,10 @@ impl Segment {
 }
 
 impl Claims {
-    /// `run` lies within the usable blocks of one group.
+    /// `run` lies within the usable blocks of one group, or in a base, whose concern it then is.
     pub fn add(&mut self, run: Run, how: Use) {
         match self.ends[how as usize].last_mut() {
+            _ if run.is_inherited() => {}
             Some(end) if *end == run.start => *end = run.end(),
             _ => {
                 self.starts[how as usize].push(run.start);

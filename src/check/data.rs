@@ -8,7 +8,7 @@ use super::fault::Remedy;
 use super::survey::Survey;
 use crate::error::Result;
 use crate::format::{BLOCK_SIZE, Extent, FileKind, Frame, Inode, InodeNo, Run, Salt};
-use crate::store::{UNREADABLE, read_blocks};
+use crate::store::UNREADABLE;
 
 /// More ranges of one file than this are not spelled out by a check.
 const MOST_RANGES: usize = 8;
@@ -173,17 +173,21 @@ impl Survey<'_> {
     }
 
     pub(super) fn find_bad_data(&self) -> Result<BadData> {
-        let (written, geometry) = (self.written_runs()?, self.source.geometry);
+        let (written, store) = (self.written_runs()?, self.source.volume.store());
         self.watcher.begin("Checking data", written.iter().map(|(run, _)| run.len).sum());
         let (mut bad, mut unreadable, mut buf) = (BadData::default(), Vec::new(), Vec::new());
         for (run, salt) in written {
-            for (slot, piece) in geometry.split_by_checksum_block(run) {
+            let geometry = store.geometry_around(run).map_err(|flaw| flaw.at(run.start))?;
+            let (depth, local) = (run.start.depth(), Run::new(run.start.local(), run.len));
+            for (slot, piece) in geometry.split_by_checksum_block(local) {
                 self.watcher.advance(piece.len);
-                let table = self.source.fixed(slot.block, slot.identity)?.ok();
+                let piece = Run::new(piece.start.seen_from_above(depth), piece.len);
+                let table =
+                    self.source.fixed(slot.block.seen_from_above(depth), slot.identity)?.ok();
                 let sum = |index: usize| table.as_ref().map_or(0, |it| it.checksums()[index].get());
                 let crcs = piece.blocks().zip(slot.index..).map(|(at, it)| salt.mix(at, sum(it)));
                 let blocks = room_for(piece, &mut buf);
-                for (at, flaw) in self.source.volume.store().read_data(piece.start, blocks, crcs)? {
+                for (at, flaw) in store.read_data(piece.start, blocks, crcs)? {
                     if flaw == UNREADABLE {
                         unreadable.push(at);
                     } else if table.is_some() || at >= self.source.device_end {
@@ -218,7 +222,7 @@ impl Survey<'_> {
     /// What the host cannot read comes as zeros.
     pub(super) fn read_unverified<'b>(&self, run: Run, buf: &'b mut Vec<u8>) -> Result<&'b [u8]> {
         let blocks = room_for(run, buf);
-        read_blocks(self.source.volume.store().device(), run.start, blocks)?;
+        self.source.volume.store().read_data(run.start, blocks, [])?;
         Ok(blocks)
     }
 

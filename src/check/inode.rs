@@ -24,7 +24,9 @@ impl Source<'_> {
                 let group = self.geometry.locate(found.run.start).0;
                 if found.first < previous_end {
                     extent = Err(Flaw("its extents overlap"));
-                } else if self.geometry.group_start(group) >= self.device_end
+                } else if let Err(flaw) = self.volume.store().geometry_around(found.run) {
+ extent = Err(flaw);
+                } else if !found.run.is_inherited() && self.geometry.group_start(group) >= self.device_end
                     // A crash may keep an allocation and lose the lengthening of the image.
                     && self.summary(group)?.is_none_or(|summary| summary.used == 0)
                 {

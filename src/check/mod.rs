@@ -36,7 +36,7 @@ use self::survey::Survey;
 use crate::device::Device;
 use crate::error::Result;
 use crate::format::BLOCK_BYTES;
-use crate::store::Access;
+use crate::store::{Access, read_base_name};
 use crate::volume::{Settings, Volume};
 
 /// Each pass reads a block once, so a larger cache would gain nothing.
@@ -72,7 +72,25 @@ pub(crate) fn check_watched(
     options: &CheckOptions,
     watcher: &dyn Watcher,
 ) -> Result<Report> {
-    examine(device, options, watcher).map(|examined| examined.report)
+    match damage_of_bases(&*device, options, watcher)? {
+        Some(report) => Ok(report),
+        None => examine(device, options, watcher).map(|examined| examined.report),
+    }
+}
+
+/// Checks the bases of a layer from the bottom up, as far as they are sound.
+fn damage_of_bases(
+    device: &dyn Device,
+    options: &CheckOptions,
+    watcher: &dyn Watcher,
+) -> Result<Option<Report>> {
+    let Some(base) = device.base() else { return Ok(None) };
+    let mut report = check_watched(base, options, watcher)?;
+    let name = read_base_name(device)?.unwrap_or_default();
+    for problem in report.problems.iter_mut().filter(|_| !report.is_of_base) {
+        problem.what = format!("in the base {}: {}", String::from_utf8_lossy(&name), problem.what);
+    }
+    Ok((!report.is_clean()).then_some(Report { is_of_base: true, ..report }))
 }
 
 struct Examined {
@@ -138,5 +156,6 @@ fn report(survey: &Survey<'_>, paths: &Paths) -> Report {
         used_bytes: survey.used_blocks() * BLOCK_BYTES,
         orphans: survey.census.orphans.len() as u64,
         has_journal: survey.source.volume.store().opened().in_use,
+        is_of_base: false,
     }
 }

@@ -11,6 +11,8 @@ pub(crate) struct Report {
     pub orphans: u64,
     /// The image was not closed, so the next writer will replay its journal.
     pub has_journal: bool,
+    /// The problems are those of a base, and the layer itself has not been looked at.
+    pub is_of_base: bool,
 }
 
 /// One statement about one object.

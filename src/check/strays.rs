@@ -12,7 +12,8 @@ use super::walk::{Source, tolerate};
 use crate::error::Result;
 use crate::format::node::Node;
 use crate::format::{
-    Block, BlockKind, BlockNo, GroupNo, INODES_PER_BLOCK, Identity, InodeNo, Timestamp,
+    Block, BlockKind, BlockNo, GroupNo, INODES_PER_BLOCK, Identity, InodeNo, Timestamp, VolumeTree,
+    decode_number,
 };
 
 #[derive(Default)]
@@ -72,6 +73,20 @@ impl Strays {
             }
         }
         strays.nodes.sort_unstable();
+        // Where a layer has lost its map, the inodes that it has not changed are still the base's.
+        if let Some(header) = source.volume.store().inherited_header()? {
+            Source { header, ..Source::new(source.volume, source.strays) }.walk_volume_tree(
+                VolumeTree::InodeMap,
+                |index, value| {
+                    let table =
+                        |at| StrayTable { is_vouched_for: false, changed: None, at: BlockNo(at) };
+                    decode_number(value)
+                        .into_iter()
+                        .for_each(|at| _ = strays.tables.entry(index).or_insert(table(at)));
+                    Ok(())
+                },
+            )?;
+        }
         Ok(strays)
     }
 

@@ -90,7 +90,7 @@ impl Survey<'_> {
                 .into_iter()
                 .flat_map(Table::inodes)
             {
-                let what = "with the bitmap and the inode map both lost, this may be an old or deleted version";
+                let what = "the inode map is lost and no bitmap vouches for it, so this may be an old or deleted version";
                 self.faults.of_inode(number, what, Remedy::Warn);
             }
         }

@@ -89,7 +89,7 @@ impl<'a> Source<'a> {
 
     /// A block that something points to.
     pub fn allocated(&self, at: BlockNo, identity: Identity) -> Result<Result<Arc<Block>, Flaw>> {
-        match self.geometry.validate_run(Run::new(at, 1)) {
+        match self.volume.store().geometry_around(Run::new(at, 1)) {
             Ok(_) => self.fixed(at, identity),
             Err(_) => Ok(Err(Flaw("it lies outside the usable blocks"))),
         }

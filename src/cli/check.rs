@@ -81,6 +81,9 @@ impl Args {
 
 fn summary(report: &Report, was_repaired: bool) -> String {
     match (report.is_clean(), was_repaired) {
+        _ if report.is_of_base => {
+            return "restore its base from a copy, and check again".to_owned();
+        }
         (false, false) => return "run `satchel check --repair`, on a copy if you can".to_owned(),
         (false, true) => return "copy out what can be read with `satchel unpack`".to_owned(),
         (true, _) => {}

@@ -43,9 +43,10 @@ fn volume_rows(info: &Info) -> Vec<(&'static str, String)> {
         Some(LiveInfo { read_only: true, .. }) => "mounted read-only".into(),
         Some(_) => "mounted".into(),
         None if info.needs_replay => "not closed; the next mount replays its journal".into(),
+        None if info.sealed => "sealed".into(),
         None => "clean".into(),
     };
-    vec![
+    let mut rows = vec![
         ("label", text::escape(info.label.as_bytes())),
         ("uuid", info.uuid.clone()),
         ("format", format!("version {}", info.format_version)),
@@ -62,7 +63,9 @@ fn volume_rows(info: &Info) -> Vec<(&'static str, String)> {
         ("host file", size::show(info.image_bytes)),
         ("inodes", format!("{} used, {} free", info.used_inodes, info.free_inodes)),
         ("snapshots", info.snapshots.to_string()),
-    ]
+    ];
+    rows.extend(info.base.iter().map(|name| ("base", text::escape(name.as_bytes()))));
+    rows
 }
 
 fn mount_rows(live: &LiveInfo) -> Vec<(&'static str, String)> {

@@ -3,15 +3,20 @@
 mod check;
 mod clone;
 mod compact;
+mod copy;
+mod diff;
 mod failure;
+mod fork;
 mod helper;
 mod info;
 mod logging;
 mod mkfs;
 mod mount;
 mod offline;
+mod progress;
 mod resize;
 mod run;
+mod seal;
 mod size;
 mod snapshot;
 mod target;
@@ -47,6 +52,10 @@ enum Command {
     Compact(compact::Args),
     Clone(clone::Args),
     Snapshot(snapshot::Args),
+    Seal(seal::Args),
+    Fork(fork::Args),
+    Copy(copy::Args),
+    Diff(diff::Args),
     Upgrade(upgrade::Args),
 }
 
@@ -64,6 +73,10 @@ impl Command {
             Command::Compact(args) => args.run(),
             Command::Clone(args) => args.run(),
             Command::Snapshot(args) => args.run(),
+            Command::Seal(args) => args.run(),
+            Command::Fork(args) => args.run(),
+            Command::Copy(args) => args.run(),
+            Command::Diff(args) => args.run(),
             Command::Upgrade(args) => args.run(),
         }
     }

@@ -24,13 +24,16 @@ Mount options (-o, separated by commas):
   sync, dirsync     Flush every change before it returns
   auto_unmount      Clear the mount point if the daemon is killed
   commit=SECONDS    The most work that a power loss may cost [default: 5]
-  cache=SIZE        Memory for metadata [default: 96M]
+  cache=SIZE        Memory for metadata and decoded data [default: 96M]
   threads=N         Worker threads [default: one for each core, from 4 to 16]
   nopoll            Never move a worker onto a busy caller's core
   writeback         Let the kernel cache writes: faster, but only fsync reports errors
   context=LABEL     For SELinux; also fscontext, defcontext and rootcontext
   nosubtype         Show the type as fuse, not fuse.satchel
   nolock            Go without the lock if the host has none
+  takeover          Open an image that another node has not closed
+  salvage           Read what can be read of a damaged image
+  base=IMAGE        Where the base of a layer is now
   offset=BYTES      Where the image starts in the file
   uid=N, gid=N      Show every file as owned so
   log=FILE          Log to this file instead of syslog";

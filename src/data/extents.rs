@@ -93,7 +93,9 @@ pub(crate) fn placement(reader: &impl Reader, file: &Inode, first: FileBlock) ->
         .transpose()?
         .flatten();
     let goal = before
-        .filter(|before| before.end() >= first && before.slice.is_none())
+        .filter(|before| {
+            before.end() >= first && before.slice.is_none() && !before.run.is_inherited()
+        })
         .map(|before| before.run.start + (first - before.first));
     Ok(Placement { file: file.number, first, goal, grown_to: file.blocks })
 }

@@ -153,7 +153,7 @@ impl Framer {
         piece
     }
 
-    /// Gives the next number to a frame that is stored already. These come before any piece is added.
+    /// Gives the next number to a frame that is stored already. None may be open or under way.
     pub fn number_stored_frame(&mut self) -> u32 {
         self.open_number += 1;
         self.open_number - 1

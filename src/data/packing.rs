@@ -3,8 +3,10 @@
 use super::{Encoded, Pace, Piece, sharing};
 use crate::alloc::{Disk, Need, Placement, Txn};
 use crate::error::Result;
-use crate::format::{BLOCK_BYTES, BlockNo, Extent, FileBlock, Frame, Salt};
+use crate::format::{BLOCK_BYTES, BlockNo, Extent, Features, FileBlock, Frame, Salt};
 use crate::store::Reader;
+
+const RELEASES_PER_STEP: usize = 64;
 
 /// Where an [`Encoded`] lies.
 #[derive(Clone)]
@@ -54,6 +56,29 @@ impl<'d> Packer<'d> {
         })
     }
 
+    /// For a draft: stores all that `next` gives, and notes where.
+    pub fn store_all(
+        &mut self,
+        mut next: impl FnMut() -> Result<Option<Encoded>>,
+        need: Need,
+        stored: &mut Vec<Stored>,
+    ) -> Result<()> {
+        while let Some(encoded) = next()? {
+            stored.push(self.store(&encoded, need, |_, _| Ok(()))?.0);
+        }
+        Ok(())
+    }
+
+    /// Takes the first owner from all that it has stored, once files have what they want of that.
+    pub fn release(&self, stored: &[Stored]) -> Result<()> {
+        stored.chunks(RELEASES_PER_STEP).try_for_each(|step| {
+            self.disk.update(|txn| {
+                txn.declare(Need::Overwrite);
+                step.iter().try_for_each(|it| it.release(txn))
+            })
+        })
+    }
+
     /// Runs `adopt` in the transaction that gives the blocks one owner. Unless the volume is a
     /// draft, `adopt` must pass that on to files.
     pub fn store<T>(
@@ -72,8 +97,11 @@ impl<'d> Packer<'d> {
             let mut extents = staged.to_vec();
             for extent in &mut extents {
                 let counted = Extent { first: self.position + extent.first.0, ..*extent };
-                extent.salt =
-                    Salt::of_packing(decoded_len.is_some(), txn.header().era.get(), counted);
+                if txn.features().contains(Features::IDENTITIES) {
+                    extent.salt =
+                        Salt::of_packing(decoded_len.is_some(), txn.header().era.get(), counted);
+                }
+
                 txn.salt_data(extent.run, extent.salt)?;
             }
             let end = extents.last().map(|last| last.run.end());

@@ -1,5 +1,5 @@
 //! Reference counts for data blocks. Only counts above one are stored, so without sharing this
-//! costs a look at an empty root.
+//! costs a look at an empty root. Inherited blocks have no counts: their base owns them for good.
 
 use super::extents::Pace;
 use crate::alloc::Txn;
@@ -34,6 +34,9 @@ fn lookup<R: Reader>(tree: &Tree<'_, R>, run: Run) -> Result<(SharedRun, Option<
 
 /// The first part of a used run whose blocks all have the same number of owners.
 pub(crate) fn owners(reader: &impl Reader, run: Run) -> Result<SharedRun> {
+    if run.is_inherited() {
+        return Ok(SharedRun { run, owners: 2 });
+    }
     Ok(lookup(&Tree::of_volume(reader, VolumeTree::SharedRuns), run)?.0)
 }
 
@@ -54,7 +57,7 @@ pub(crate) fn start_era(txn: &mut Txn<'_>) {
 /// Takes an owner from the blocks of `run` and frees those that have none left. Returns from how
 /// many, which is at least one.
 pub(crate) fn release(txn: &mut Txn<'_>, run: Run, pace: Pace) -> Result<u64> {
-    if Tree::of_volume(txn, VolumeTree::SharedRuns).is_empty() {
+    if !run.is_inherited() && Tree::of_volume(txn, VolumeTree::SharedRuns).is_empty() {
         return txn.free_data(run).map(|()| run.len);
     }
     adjust(txn, run, -1, pace)
@@ -69,6 +72,9 @@ pub(crate) fn release_frame(txn: &mut Txn<'_>, frame: Frame) -> Result<()> {
 }
 
 fn adjust(txn: &mut Txn<'_>, run: Run, change: i64, pace: Pace) -> Result<u64> {
+    if run.is_inherited() {
+        return Ok(run.len);
+    }
     edit_volume_tree(txn, VolumeTree::SharedRuns, |tree| {
         let mut at = run.start;
         while at < run.end() && (pace == Pace::AtOnce || at == run.start || !tree.txn.is_large()) {

@@ -122,7 +122,7 @@ impl Staged<'_> {
             _ => first,
         };
         for extent in &present {
-            if extent.unwritten {
+            if extent.unwritten && !extent.run.is_inherited() {
                 routes.push(Route::Fill(*extent));
             }
             if extent.unwritten || extent.slice.is_some() {

@@ -6,8 +6,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use nix::errno::Errno;
 use nix::fcntl::{
@@ -32,6 +32,8 @@ pub(crate) struct FileOptions {
     pub offset: u64,
     /// Go without the lock if the host has none.
     pub no_lock: bool,
+    /// Do not even ask for the lock.
+    pub ignore_lock: bool,
     /// Whoever last wrote to the image is known to have ended.
     pub take_over: bool,
 }
@@ -51,6 +53,7 @@ pub(crate) struct FileDevice {
     had_name: bool,
     /// Kept, as a later write can make the file long enough again.
     was_cut: AtomicBool,
+    base: OnceLock<Arc<dyn Device>>,
 }
 
 #[derive(Clone, Copy)]
@@ -68,7 +71,9 @@ impl FileDevice {
             return Err(not_a_file());
         }
         fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
-        let reach = match lock::acquire(&file, options.writable) {
+        let locked =
+            if options.ignore_lock { Ok(()) } else { lock::acquire(&file, options.writable) };
+        let reach = match locked {
             Err(error) if options.no_lock && error.is(Errno::ENOLCK) => Reach::BeyondTheLock,
             Ok(()) if options.writable => Reach::of(&file),
             locked => locked.map(|()| Reach::OneMachine)?,
@@ -93,7 +98,12 @@ impl FileDevice {
             reach,
             take_over: options.take_over,
             was_cut: false.into(),
+            base: OnceLock::new(),
         })
+    }
+
+    pub fn set_base(&self, base: Arc<dyn Device>) {
+        let _ = self.base.set(base);
     }
 
     /// Whether formatting would destroy nothing. Of a block device, only both ends are read.
@@ -297,6 +307,10 @@ impl Device for FileDevice {
 
     fn hosted(&self) -> Option<&dyn Hosted> {
         Some(self)
+    }
+
+    fn base(&self) -> Option<Arc<dyn Device>> {
+        self.base.get().cloned()
     }
 
     fn capacity(&self) -> Option<u64> {

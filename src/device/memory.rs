@@ -19,6 +19,7 @@ pub(crate) struct MemoryDevice(RwLock<Pages>);
 struct Pages {
     stored: BTreeMap<u64, Arc<[u8; PAGE]>>,
     len: u64,
+    base: Option<Arc<dyn Device>>,
 }
 
 /// Splits a range into its page, the part of that page, and the part of the range.
@@ -49,6 +50,14 @@ impl Pages {
                 Arc::make_mut(page)[part].fill(0);
             }
         }
+    }
+}
+
+#[cfg(any(test, fuzzing))]
+impl MemoryDevice {
+    /// An empty one, for a layer.
+    pub fn on(base: Arc<dyn Device>) -> Self {
+        MemoryDevice(Pages { base: Some(base), ..Default::default() }.into())
     }
 }
 
@@ -86,6 +95,10 @@ impl Device for MemoryDevice {
 
     fn len(&self) -> u64 {
         self.0.read().len
+    }
+
+    fn base(&self) -> Option<Arc<dyn Device>> {
+        self.0.read().base.clone()
     }
 
     fn shorten(&self, len: u64) -> io::Result<()> {

@@ -12,6 +12,7 @@ pub(crate) mod mount_table;
 
 use std::io;
 use std::ops::Add;
+use std::sync::Arc;
 
 pub(crate) use file::{FileDevice, FileOptions};
 pub(crate) use hosted::{Holder, Hosted};
@@ -70,6 +71,11 @@ pub(crate) trait Device: Send + Sync {
 
     /// `None` if nothing but this process can reach the bytes.
     fn hosted(&self) -> Option<&dyn Hosted> {
+        None
+    }
+
+    /// If the image is a layer, what holds its base.
+    fn base(&self) -> Option<Arc<dyn Device>> {
         None
     }
 

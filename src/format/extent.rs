@@ -174,7 +174,7 @@ impl Extent {
     pub fn decode(key: u64, value: &[u8], geometry: Geometry) -> Result<Self, Flaw> {
         let (layout, rest) = Layout::ref_from_prefix(value).map_err(|_| WRONG_LENGTH)?;
         let run = geometry
-            .validate_run(Run::new(BlockNo(layout.start.get()), layout.len.get().into()))?;
+            .validate_pointer(Run::new(BlockNo(layout.start.get()), layout.len.get().into()))?;
         let slice = (!rest.is_empty()).then(|| Slice::decode(rest, run)).transpose()?;
         let unwritten = layout.flags.get() & UNWRITTEN != 0;
         let salt = Salt::decode(layout.flags.get() >> 1)

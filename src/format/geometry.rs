@@ -116,6 +116,14 @@ impl Geometry {
         Flaw::unless(inside, "it points outside the usable blocks").map(|()| run)
     }
 
+    /// Like [`Geometry::validate_run`], and also accepts what could lie in a base, which has the last word.
+    pub fn validate_pointer(self, run: Run) -> Result<Run, Flaw> {
+        let is_in_base = (1..=BlockNo::MAX_DEPTH).contains(&run.start.depth())
+            && run.start.local().0 < Self::MAX_BLOCKS
+            && (1..=GROUP_BLOCKS).contains(&run.len);
+        if is_in_base { Ok(run) } else { self.validate_run(run) }
+    }
+
     pub fn bitmap(self, group: GroupNo) -> (BlockNo, Identity) {
         (self.group_start(group), Identity::new(BlockKind::Bitmap, group.0))
     }

@@ -213,6 +213,20 @@ impl Inode {
         }
     }
 
+    /// With the same attributes and inline data, and with no number, links, entries, extents or xattrs.
+    pub fn blank_copy(&self) -> Inode {
+        Inode {
+            flags: self.flags & (InodeFlags::USER | InodeFlags::INLINE),
+            size: if self.is_dir() { 0 } else { self.size },
+            atime: self.atime,
+            mtime: self.mtime,
+            btime: self.btime,
+            rdev: self.rdev,
+            content: if self.is_inline() { self.content } else { [0; INLINE_BYTES] },
+            ..Inode::new(self.kind, self.permissions, self.uid, self.gid, self.ctime)
+        }
+    }
+
     pub fn is_dir(&self) -> bool {
         self.kind == FileKind::Directory
     }

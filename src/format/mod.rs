@@ -8,6 +8,7 @@ mod geometry;
 mod group;
 mod inode;
 mod items;
+mod layer;
 pub(crate) mod node;
 pub(crate) mod record;
 mod salt;
@@ -28,6 +29,7 @@ pub(crate) use items::{
     COLLISION_SLOTS, Entry, MAX_NAME_LEN, MAX_XATTR_LEN, NameHash, SharedRun, XATTR_PIECES,
     XattrHead, decode_number, encode_number,
 };
+pub(crate) use layer::{BaseName, SealId};
 pub(crate) use salt::Salt;
 pub(crate) use superblock::{Features, MAX_LABEL_LEN, SUPERBLOCK_BYTES, Superblock};
 pub(crate) use time::Timestamp;

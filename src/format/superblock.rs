@@ -5,7 +5,7 @@ use zerocopy::{
     FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned, transmute, transmute_ref,
 };
 
-use super::{BLOCK_BYTES, BlockNo, Geometry, JournalPos, Run, Seal, checksum};
+use super::{BLOCK_BYTES, BlockNo, Geometry, JournalPos, Run, Seal, SealId, checksum};
 use crate::device::Holder;
 use crate::error::{Error, Flaw, Result};
 
@@ -17,6 +17,8 @@ const NEWEST_VERSION: u32 = 2;
 const IN_USE: u32 = 1;
 const PREALLOCATED: u32 = 2;
 const LOCAL_LOCK: u32 = 4;
+/// Among the read-only-compatible features.
+const SEALED: u64 = 1;
 const COUNTER_LIMIT: u64 = 1 << 62;
 
 bitflags::bitflags! {
@@ -33,12 +35,14 @@ bitflags::bitflags! {
         const LOGGED_DATA = 8;
         /// Extents can be slices of compressed frames.
         const FRAMES = 16;
+        /// Pointers can lead into a base.
+        const LAYER = 32;
     }
 }
 
 impl Features {
     /// Those of a new or an upgraded image.
-    pub const CURRENT: Features = Features::all();
+    pub const CURRENT: Features = Features::all().difference(Features::LAYER);
 
     /// Fails unless these include the one that `purpose` needs.
     pub fn require(self, needed: Features, purpose: &str) -> Result<()> {
@@ -78,7 +82,9 @@ struct Layout {
     holder_pid: U32,
     moved_journal_blocks: U32,
     moved_journal_start: U64,
-    spare: [u8; 212],
+    seal_id: SealId,
+    base_seal_id: SealId,
+    spare: [u8; 180],
     checksum: U32,
 }
 
@@ -86,7 +92,7 @@ struct Layout {
 pub(crate) struct Superblock {
     /// Features that a program may ignore. They are written back as found.
     pub compatible: u64,
-    /// Features that a program must know to write. This version knows none.
+    /// Those of the features that a program must know to write which this version does not.
     pub read_only_compatible: u64,
     pub features: Features,
     pub uuid: [u8; 16],
@@ -112,6 +118,11 @@ pub(crate) struct Superblock {
     pub holder: Option<Holder>,
     /// Free blocks that serve as the journal in place of the fixed ones.
     pub moved_journal: Option<Run>,
+    pub is_sealed: bool,
+    /// Zeros if the image has been opened for writing since it was last sealed.
+    pub seal_id: SealId,
+    /// That of a layer's base.
+    pub base_seal_id: SealId,
 }
 
 impl Superblock {
@@ -145,7 +156,11 @@ impl Superblock {
             version: self.version().into(),
             block_size: (BLOCK_BYTES as u32).into(),
             compatible: self.compatible.into(),
-            read_only_compatible: self.read_only_compatible.into(),
+            read_only_compatible: (self.read_only_compatible
+                | (u64::from(self.is_sealed) * SEALED))
+                .into(),
+            seal_id: self.seal_id,
+            base_seal_id: self.base_seal_id,
             incompatible: self.features.bits().into(),
             uuid: self.uuid,
             hash_key: self.hash_key,
@@ -233,7 +248,10 @@ impl Superblock {
         });
         Ok(Superblock {
             compatible: layout.compatible.get(),
-            read_only_compatible: layout.read_only_compatible.get(),
+            read_only_compatible: layout.read_only_compatible.get() & !SEALED,
+            is_sealed: layout.read_only_compatible.get() & SEALED != 0,
+            seal_id: layout.seal_id,
+            base_seal_id: layout.base_seal_id,
             features,
             uuid: layout.uuid,
             hash_key: layout.hash_key,
@@ -273,7 +291,17 @@ impl Superblock {
         }
     }
 
+    pub fn is_layer(&self) -> bool {
+        self.features.contains(Features::LAYER)
+    }
+
+    pub fn ensure_unsealed(&self) -> Result<()> {
+        let reason = "the image is sealed; open it read-only, write to a `satchel fork` of it, or run `satchel seal --undo`";
+        if self.is_sealed { Err(Error::refused(nix::errno::Errno::EROFS, reason)) } else { Ok(()) }
+    }
+
     pub fn ensure_writable(&self) -> Result<()> {
+        self.ensure_unsealed()?;
         if self.sequence.max(self.epoch).max(self.tail.0) >= COUNTER_LIMIT / 2 {
             let reason = "the superblock's counters have run out; the image can only be read";
             return Err(Error::Unsupported(reason.into()));

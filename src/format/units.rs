@@ -45,7 +45,7 @@ macro_rules! number {
 }
 
 number! {
-    /// A block of the image.
+    /// A block of the image, or of one of its bases.
     BlockNo
 }
 number! {
@@ -66,6 +66,36 @@ number! {
 }
 
 impl BlockNo {
+    /// The bits from this one on say how many layers further down a block lies.
+    const DEPTH_SHIFT: u32 = 40;
+    /// The most bases that can lie below a layer.
+    pub const MAX_DEPTH: u64 = 32;
+
+    /// 0 for the image's own blocks, 1 for those of its base, and so on.
+    pub fn depth(self) -> u64 {
+        self.0 >> Self::DEPTH_SHIFT
+    }
+
+    /// Whether it belongs to a base. Such a block is never changed, counted or freed.
+    pub fn is_inherited(self) -> bool {
+        self.depth() > 0
+    }
+
+    /// Its number in the image that holds it.
+    pub fn local(self) -> BlockNo {
+        BlockNo(self.0 % (1 << Self::DEPTH_SHIFT))
+    }
+
+    /// The same block, as seen from so many layers further up.
+    pub fn seen_from_above(self, layers: u64) -> BlockNo {
+        BlockNo(self.0.saturating_add(layers << Self::DEPTH_SHIFT))
+    }
+
+    /// An inherited block, as the base sees it.
+    pub fn in_base(self) -> BlockNo {
+        BlockNo(self.0 - (1 << Self::DEPTH_SHIFT))
+    }
+
     pub fn offset(self) -> Offset {
         Offset(self.0 * BLOCK_BYTES)
     }
@@ -114,6 +144,10 @@ impl Run {
 
     pub fn end(self) -> BlockNo {
         self.start + self.len
+    }
+
+    pub fn is_inherited(self) -> bool {
+        self.start.is_inherited()
     }
 
     pub fn bytes(self) -> u64 {

@@ -19,7 +19,7 @@ use crate::device::FileOptions;
 use crate::device::lock::{CLOSING_THREAD, SERVING_THREAD};
 use crate::device::mount_table::MountEntry;
 use crate::error::{Error, Result};
-use crate::image::open_device;
+use crate::image::{open_with_base, throwaway_layer};
 use crate::sys;
 use crate::volume::{Settings, Volume};
 
@@ -56,15 +56,22 @@ impl Daemon {
         sys::share_one_heap();
         let access = options.access();
         let file_options = FileOptions {
-            writable: access.writes(),
-            create: false,
+            writable: access.writes() && !options.is_ephemeral,
             offset: options.offset,
             no_lock: !options.lock,
             take_over: options.take_over,
+            ..Default::default()
         };
-        let device = open_device(image, file_options).map_err(about_image)?;
+        let mut device =
+            open_with_base(image, file_options, options.base.as_deref()).map_err(about_image)?;
         // An image that was passed as a descriptor may have no name.
-        let source = image.canonicalize().unwrap_or_else(|_| image.to_owned());
+        let mut source = image.canonicalize().unwrap_or_else(|_| image.to_owned());
+        if options.is_ephemeral {
+            device = throwaway_layer(device).map_err(about_image)?;
+            // Nothing may take it for a writer of the image.
+            source =
+                ["ephemeral:".as_ref(), source.as_os_str()].join(std::ffi::OsStr::new("")).into();
+        }
         let budget = Budget::within_limits(options).map_err(about_point)?;
         let settings = Settings { cache_bytes: budget.cache_bytes, ..options.settings };
         let unopened = Volume::examine(device, access, settings).map_err(about_image)?;

@@ -118,7 +118,7 @@ impl Server {
     }
 
     pub fn sync(self: &Arc<Self>, reply: ReplyEmpty) {
-        let flush = move |server: &Server| {
+        let flush = move |server: &Arc<Server>| {
             let flushed = match server.volume.store().halted() {
                 Some(why) => Err(Error::refused(Errno::EIO, why)),
                 None => server.volume.sync(),

@@ -77,6 +77,10 @@ pub(crate) struct MountOptions {
     pub lock: bool,
     pub take_over: bool,
     pub salvage: bool,
+    /// Where one of a layer's bases is now.
+    pub base: Option<PathBuf>,
+    /// All changes go to a layer that ends with the mount. The command decides that.
+    pub is_ephemeral: bool,
     /// SELinux options as they were given, for the kernel.
     pub contexts: Vec<String>,
     pub offset: u64,
@@ -100,6 +104,8 @@ impl Default for MountOptions {
             lock: true,
             take_over: false,
             salvage: false,
+            base: None,
+            is_ephemeral: false,
             contexts: Vec::new(),
             offset: 0,
             uid: None,
@@ -174,6 +180,8 @@ impl MountOptions {
             }
             Some(("uid", value)) => self.uid = Some(id(value)?),
             Some(("gid", value)) => self.gid = Some(id(value)?),
+            Some(("base", "")) => return Err(invalid("the name of an image")),
+            Some(("base", value)) => self.base = Some(value.trim_matches('"').into()),
             Some(("log", value)) => {
                 self.log = Some(std::path::absolute(value).map_err(|_| invalid("a file name"))?)
             }

@@ -272,7 +272,7 @@ impl Server {
     }
 
     /// Runs work that waits for other requests.
-    pub fn in_pool(self: &Arc<Self>, work: impl FnOnce(&Server) + Send + 'static) {
+    pub fn in_pool(self: &Arc<Self>, work: impl FnOnce(&Arc<Server>) + Send + 'static) {
         let server = self.clone();
         self.pool.run(move || work(&server));
     }

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
-use super::open_file;
+use super::replacement::ensure_replaceable;
+use super::{directory_of, open_file};
 use crate::device::{Device, FileOptions};
 use crate::error::{Error, Result};
 use crate::volume::{Blueprint, Settings, Volume};
@@ -51,13 +52,7 @@ pub(crate) fn create_volume(
     let existed = path.symlink_metadata().is_ok();
     let device =
         open_file(path, FileOptions { writable: true, create: true, ..Default::default() })?;
-    let is_blank = device.is_blank()?;
-    if !is_blank && !options.force {
-        return Err(Error::refused(
-            Errno::EEXIST,
-            "it already holds data; pass --force to destroy that",
-        ));
-    }
+    let is_blank = ensure_replaceable(&device, options.force)?;
     let own_size = device.capacity().or((is_blank && device.len() > 0).then(|| device.len()));
     let size = match options.size.or(own_size) {
         None if options.preallocate => {
@@ -78,8 +73,7 @@ pub(crate) fn create_volume(
 
 /// Makes a new file's name durable. A directory that cannot be read or flushed is no error.
 pub(crate) fn sync_name(path: &Path) -> Result<()> {
-    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    match std::fs::File::open(dir).and_then(|dir| dir.sync_all()) {
+    match std::fs::File::open(directory_of(path)).and_then(|dir| dir.sync_all()) {
         Err(error) if error.raw_os_error() == Some(libc::EIO) => Err(error.into()),
         _ => Ok(()),
     }

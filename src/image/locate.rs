@@ -5,18 +5,46 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
+use super::bases::attach_bases;
 use crate::device::{Device, FileDevice, FileOptions, Offset};
 use crate::error::{Error, Result};
 use crate::format::Superblock;
 use crate::store::read_superblocks;
 
-/// Opens and locks what holds an existing image.
+/// Opens and locks what holds an existing image, and the bases below it.
 pub(crate) fn open_device(path: &Path, options: FileOptions) -> Result<Arc<dyn Device>> {
-    let file = open_file(path, options)?;
+    open_with_base(path, options, None)
+}
+
+/// Like [`open_device`]. `moved` is where one of the bases is now.
+pub(crate) fn open_with_base(
+    path: &Path,
+    options: FileOptions,
+    moved: Option<&Path>,
+) -> Result<Arc<dyn Device>> {
+    let file = open_image(path, options)?;
     if options.offset > 0 && options.writable {
         claim_room_to_grow(&file)?;
     }
+    attach_bases(&file, path, moved)?;
     Ok(file)
+}
+
+/// A sealed image cannot change, so its readers do without a lock that they cannot get.
+pub(super) fn open_image(path: &Path, options: FileOptions) -> Result<Arc<FileDevice>> {
+    open_file(path, options).or_else(|error| {
+        let unlocked =
+            open_file(path, FileOptions { writable: false, ignore_lock: true, ..options });
+        match unlocked.and_then(|file| Ok((superblock_of(&*file)?, file))) {
+            Ok((found, _)) if options.writable => found.ensure_unsealed().and(Err(error)),
+            Ok((found, file)) if found.is_sealed => Ok(file),
+            _ => Err(error),
+        }
+    })
+}
+
+pub(crate) fn superblock_of(device: &dyn Device) -> Result<Superblock> {
+    Superblock::choose(&read_superblocks(device)?)
 }
 
 /// Opens and locks a host file or block device, whatever it holds. The environment can add options.
@@ -29,7 +57,7 @@ pub(crate) fn open_file(path: &Path, mut options: FileOptions) -> Result<Arc<Fil
 
 /// An embedded image that has not taken its whole size would grow into whatever follows it.
 fn claim_room_to_grow(device: &FileDevice) -> Result<()> {
-    let superblock = Superblock::choose(&read_superblocks(device)?)?;
+    let superblock = superblock_of(device)?;
     let end = superblock.geometry.end().offset();
     let is_settled = superblock.in_use || superblock.preallocated || device.capacity().is_some();
     if !is_settled && !device.is_blank_between(Offset(superblock.image_len), end)? {

@@ -1,9 +1,12 @@
 //! The public API: a volume by path.
 
+mod bases;
 mod create;
 mod file;
+mod layers;
 mod locate;
 mod metadata;
+mod replacement;
 
 use std::ffi::OsString;
 use std::fmt;
@@ -16,8 +19,10 @@ use nix::errno::Errno;
 pub use self::create::CreateOptions;
 pub(crate) use self::create::{create_volume, sync_name};
 pub use self::file::File;
-pub(crate) use self::locate::{open_device, open_file};
+pub(crate) use self::layers::{Base, throwaway_layer};
+pub(crate) use self::locate::{open_device, open_file, open_with_base, superblock_of};
 pub use self::metadata::{DirEntry, Metadata};
+pub(crate) use self::replacement::{Destination, Replacement, directory_of};
 use crate::device::{FileOptions, MemoryDevice};
 use crate::error::Result;
 use crate::format::FileKind;

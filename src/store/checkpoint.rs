@@ -8,7 +8,7 @@ use zerocopy::IntoBytes;
 use super::{Journal, Store};
 use crate::device::Barrier;
 use crate::error::Result;
-use crate::format::{BLOCK_SIZE, Block, BlockNo, Run, SUPERBLOCK_BYTES, Superblock};
+use crate::format::{BLOCK_SIZE, BaseName, Block, BlockNo, Run, SUPERBLOCK_BYTES, Superblock};
 
 const MOST_BLOCKS_PER_WRITE: usize = 64;
 
@@ -177,6 +177,10 @@ impl Store {
         // A whole block, so that the host need not read the rest, which it may be unable to.
         let mut block = [0; BLOCK_SIZE];
         block[..SUPERBLOCK_BYTES].copy_from_slice(&next.encode());
+        if !self.base_name.is_empty() {
+            let name = BaseName::encode(&self.base_name);
+            block[SUPERBLOCK_BYTES..][..name.len()].copy_from_slice(&name);
+        }
         let write = |at: BlockNo| match self.is_draft() {
             true => Ok(()),
             false => self.device.write(at.offset(), &block),

@@ -85,7 +85,11 @@ impl Store {
         start: BlockNo,
         blocks: &mut [u8],
         expected: impl IntoIterator<Item = u32>,
-    ) -> io::Result<Vec<(BlockNo, Flaw)>> {
+    ) -> Result<Vec<(BlockNo, Flaw)>> {
+        if start.is_inherited() {
+            let flaws = self.base_of(start)?.read_data(start.in_base(), blocks, expected)?;
+            return Ok(flaws.into_iter().map(|(at, flaw)| (at.seen_from_above(1), flaw)).collect());
+        }
         let unreadable = self.read_replayed(start, blocks)?;
         Ok(verify(start, blocks, &unreadable, expected))
     }

@@ -5,6 +5,7 @@
 //!
 //! Locks are taken in this order: `superblock`, `flushing`, `journal`, `header`, `cache`.
 
+mod base;
 mod cache;
 mod checkpoint;
 mod counters;
@@ -23,6 +24,7 @@ use nix::errno::Errno;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use zerocopy::{FromZeros, IntoBytes};
 
+pub(crate) use self::base::read_base_name;
 use self::cache::Cache;
 pub(crate) use self::counters::{Counter, Counters};
 use self::frames::Frames;
@@ -35,7 +37,7 @@ pub(crate) use self::transaction::{CommitError, Transaction};
 use crate::device::{Barrier, Device};
 use crate::error::{Error, Flaw, Result};
 use crate::format::{
-    Block, BlockNo, Features, Geometry, Identity, JournalPos, Run, Seal, Stamp, Superblock,
+    Block, BlockNo, Features, Geometry, Identity, JournalPos, Run, Seal, SealId, Stamp, Superblock,
     VolumeHeader,
 };
 
@@ -48,6 +50,8 @@ pub(crate) trait Reader {
     fn block(&self, at: BlockNo, identity: Identity) -> Result<Arc<Block>>;
     fn header(&self) -> &VolumeHeader;
     fn geometry(&self) -> Geometry;
+    /// See [`Store::geometry_around`].
+    fn geometry_around(&self, run: Run) -> Result<Geometry, Flaw>;
     fn features(&self) -> Features;
     /// The blocks of file data in `run` that are newer than their homes, in order.
     fn logged_data(&self, run: Run) -> Vec<(BlockNo, Arc<Block>)>;
@@ -55,6 +59,10 @@ pub(crate) trait Reader {
 
 pub(crate) struct Store {
     device: Arc<dyn Device>,
+    base: Option<Box<Store>>,
+    base_name: Vec<u8>,
+    /// See [`Store::contents_id`].
+    opening_id: OnceLock<SealId>,
     access: Access,
     seal: Seal,
     /// As found at opening, for the fields that never change.
@@ -121,6 +129,10 @@ impl Reader for View<'_> {
 
     fn geometry(&self) -> Geometry {
         self.store.geometry()
+    }
+
+    fn geometry_around(&self, run: Run) -> Result<Geometry, Flaw> {
+        self.store.geometry_around(run)
     }
 
     fn features(&self) -> Features {
@@ -241,8 +253,7 @@ impl Store {
         let block = match cached {
             Some(block) => block,
             None => {
-                let (block, _) = self.read_home(at)?;
-                self.ensure_accounted_for(at, &block)?;
+                let (block, _) = self.read_accounted_for(at)?;
                 self.cache.lock().insert_clean(at, block.clone());
                 block
             }
@@ -255,7 +266,11 @@ impl Store {
     }
 
     /// In a copy of a mounted image, later parts are newer than the journal that was copied first.
-    fn ensure_accounted_for(&self, at: BlockNo, block: &Block) -> Result<()> {
+    fn read_accounted_for(&self, at: BlockNo) -> Result<(Arc<Block>, Identity)> {
+        if at.is_inherited() {
+            return self.read_inherited(at);
+        }
+        let (block, identity) = self.read_home(at)?;
         if self.features().contains(Features::STAMPS)
             && block.stamp() > Stamp::reached_at(self.committed())
         {
@@ -265,7 +280,7 @@ impl Store {
             let mut newest = self.premature.lock();
             *newest = Some((block.stamp(), at)).max(*newest);
         }
-        Ok(())
+        Ok((block, identity))
     }
 
     /// One of the blocks read so far that are newer than the journal.

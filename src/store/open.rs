@@ -11,7 +11,7 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::cache::Cache;
 use super::frames::Frames;
 use super::recovery::Replayed;
-use super::{Journal, Store, read_blocks};
+use super::{Journal, Store, read_base_name, read_blocks};
 use crate::device::{Barrier, Device, Hosted, backing};
 use crate::error::{Flaw, Place, Result};
 use crate::format::{
@@ -77,6 +77,7 @@ impl Store {
     pub fn create(
         device: Arc<dyn Device>,
         mut superblock: Superblock,
+        base_name: Vec<u8>,
         is_draft: bool,
         cache_bytes: u64,
     ) -> Result<Self> {
@@ -87,7 +88,8 @@ impl Store {
         device.write(at.offset(), header.as_bytes())?;
         superblock.holder = device.hosted().map(Hosted::claimant);
         let mut store = Self::new(device, superblock, Access::Write, cache_bytes);
-        store.is_draft = is_draft.into();
+        (store.is_draft, store.base_name) = (is_draft.into(), base_name);
+        store.open_base()?;
         store.back_journal()?;
         Ok(store)
     }
@@ -107,6 +109,9 @@ impl Store {
     ) -> Self {
         let store = Store {
             device,
+            base: None,
+            base_name: Vec::new(),
+            opening_id: Default::default(),
             access,
             seal: Seal::of_volume(&superblock.uuid),
             total_blocks: superblock.geometry.total_blocks.into(),
@@ -146,7 +151,11 @@ impl Store {
         let replayed =
             superblock.in_use.then(|| Replayed::load(&*device, &superblock)).transpose()?;
         let end = replayed.as_ref().map_or(superblock.tail, |replayed| replayed.end);
-        let store = Store { replayed, ..Self::new(device, superblock, access, cache_bytes) };
+        let mut store = Store { replayed, ..Self::new(device, superblock, access, cache_bytes) };
+        if store.opened.is_layer() {
+            store.base_name = read_base_name(store.device())?.unwrap_or_default();
+            store.open_base()?;
+        }
         store.progress.flushed.store(end.0, SeqCst);
         store.progress.committed.store(end.0, SeqCst);
         if store.journal_is_damaged() && !access.tolerates_damage() {
@@ -157,15 +166,19 @@ impl Store {
 
     /// Must precede any view. On failure the header stays all zeros.
     pub fn load_header(&self) -> Result<()> {
-        let block =
-            self.committed_block(self.geometry().volume_header(), Identity::VOLUME_HEADER)?;
-        let header = block.volume_header();
+        let header = self.stored_header()?;
         // No mount makes frames, so an image without any can use all of the cache for metadata.
-        if header.frame_blocks != 0 {
+        if header.frame_blocks != 0 || self.opened.is_layer() {
             self.cache.lock().give_up_share(FRAMES_SHARE as usize, LEAST_CACHE_BLOCKS);
         }
-        *self.header.write() = header.clone();
+        *self.header.write() = header;
         Ok(())
+    }
+
+    pub fn stored_header(&self) -> Result<VolumeHeader> {
+        let block =
+            self.committed_block(self.geometry().volume_header(), Identity::VOLUME_HEADER)?;
+        Ok(block.volume_header().clone())
     }
 
     /// Whether replay had to stop short of work that had been flushed.
@@ -228,6 +241,7 @@ impl Store {
             tail: self.committed(),
             tail_link: 0,
             in_use: true,
+            seal_id: Default::default(),
             holder: self.device.hosted().map(Hosted::claimant),
             image_len: self.progress.durable_len.load(SeqCst),
             ..current.clone()

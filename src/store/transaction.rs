@@ -85,6 +85,10 @@ impl Reader for Transaction<'_> {
         self.store.geometry()
     }
 
+    fn geometry_around(&self, run: Run) -> Result<Geometry, Flaw> {
+        self.store.geometry_around(run)
+    }
+
     fn features(&self) -> Features {
         self.store.features()
     }
@@ -108,6 +112,8 @@ impl Transaction<'_> {
         let changed = match self.changed.entry(at) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
+                Flaw::unless(!at.is_inherited(), "it cannot be mended from a layer")
+                    .map_err(|flaw| flaw.at(at))?;
                 let before = self.store.committed_block(at, identity)?;
                 entry.insert(Changed { after: before.clone(), before: Some(before) })
             }

@@ -4,11 +4,11 @@
 //! them are relative to the top of the tree, have no `.`, `..` or empty name, and are empty for the
 //! top itself. No walk recurses, so depth costs no stack.
 
+pub(crate) mod diff;
 mod digest;
 pub(crate) mod host;
 pub(crate) mod image;
 mod pack;
-mod replacement;
 pub(crate) mod tar;
 #[cfg(test)]
 mod tests;
@@ -19,7 +19,6 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::pack::{PackOptions, PackSource, pack};
-pub(crate) use self::replacement::{Replacement, directory_of};
 use crate::error::Error;
 use crate::format::{FileKind, Timestamp};
 use crate::volume::Owner;

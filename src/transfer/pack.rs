@@ -11,14 +11,12 @@ use super::digest::Digest;
 use super::host::{self, FileId};
 use super::image::{Clash, DataFirst, ImageSink};
 use super::write_behind::WriteBehind;
-use super::{
-    Contents, Fault, Node, Observer, Omission, Replacement, Sink, Transfer, directory_of, tar,
-};
+use super::{Contents, Fault, Node, Observer, Omission, Sink, Transfer, tar};
 use crate::data::Level;
-use crate::device::{Device, FileOptions};
+use crate::device::Device;
 use crate::error::Error;
 use crate::format::Timestamp;
-use crate::image::open_file;
+use crate::image::{Destination, directory_of};
 use crate::volume::{Blueprint, Owner, Settings, Volume};
 
 pub(crate) enum PackSource<'a> {
@@ -53,20 +51,10 @@ pub(crate) fn pack(
     options: PackOptions,
     observer: &dyn Observer,
 ) -> Transfer {
-    let writable = FileOptions { writable: true, ..Default::default() };
-    // Held to the end, so that nobody mounts what is about to be replaced.
-    let old = image.exists().then(|| open_file(image, writable)).transpose()?;
-    let mut size = options.size;
-    if let Some(old) = &old {
-        let is_blank = old.is_blank()?;
-        if !is_blank && !options.force {
-            let reason = "it already holds data; pass --force to replace that";
-            return Err(Error::refused(Errno::EEXIST, reason).into());
-        }
-        size = size.or(old.capacity()).or((is_blank && old.len() > 0).then(|| old.len()));
-    }
+    let destination = Destination::claim(image, options.force)?;
+    let size = options.size.or(destination.size());
     let mut packer = Packer { source, options, left_out: FileId::of(image).into_iter().collect() };
-    let device = old.clone().filter(|old| old.capacity().is_some());
+    let device = destination.block_device();
     let spool = if device.is_some() { &std::env::temp_dir() } else { directory_of(image) };
     let blueprint = packer.plan(size.unwrap_or(Blueprint::DEFAULT_SIZE), spool)?;
 
@@ -77,10 +65,9 @@ pub(crate) fn pack(
         }
         return packer.fill(packer.format(device, &blueprint)?, &blueprint, observer);
     }
-    let new = Replacement::begin(image)?;
+    let new = destination.begin()?;
     packer.left_out.extend(FileId::of(&new.path()));
-    let device = open_file(&new.path(), FileOptions { no_lock: true, ..writable })?;
-    packer.fill(packer.format(device, &blueprint)?, &blueprint, observer)?;
+    packer.fill(packer.format(new.open()?, &blueprint)?, &blueprint, observer)?;
     Ok(new.commit()?)
 }
 

@@ -76,6 +76,7 @@ impl<'a, 'w> TreeMut<'a, 'w> {
     pub fn put(&mut self, key: u64, value: &[u8]) -> Result<()> {
         debug_assert!(value.len() <= MAX_VALUE_LEN);
         let (mut path, found) = self.descend(key)?;
+        self.make_own(&mut path)?;
         if let (true, Some(leaf)) = (found, path.last()) {
             self.node_mut(leaf.block)?.remove(leaf.index);
         }
@@ -86,6 +87,7 @@ impl<'a, 'w> TreeMut<'a, 'w> {
     pub fn remove(&mut self, key: u64) -> Result<bool> {
         let (mut path, found) = self.descend(key)?;
         if found {
+            self.make_own(&mut path)?;
             self.remove_at(&mut path)?;
             self.lower_root()?;
         }
@@ -94,14 +96,27 @@ impl<'a, 'w> TreeMut<'a, 'w> {
 
     /// Moves the block at `level` above `key` to a newly allocated one.
     pub fn relocate(&mut self, level: u8, key: u64) -> Result<()> {
-        let (path, _) = self.descend(key)?;
-        let Some([parent, Step { block: Some(old), .. }]) = path.windows(2).rev().nth(level.into())
-        else {
-            return Ok(());
-        };
-        let contents = self.txn.block(*old, self.identity)?;
-        let new = self.new_node(level, node(&contents).items())?;
-        self.free_node(*old)?;
+        let (mut path, _) = self.descend(key)?;
+        match path.len().checked_sub(usize::from(level) + 1) {
+            Some(depth @ 1..) => self.move_node(&mut path, depth),
+            _ => Ok(()),
+        }
+    }
+
+    /// Gives a layer its own copy of each inherited node on a path.
+    fn make_own(&mut self, path: &mut [Step]) -> Result<()> {
+        for depth in 1..path.len() {
+            if path[depth].block.is_some_and(BlockNo::is_inherited) {
+                self.move_node(path, depth)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn move_node(&mut self, path: &mut [Step], depth: usize) -> Result<()> {
+        let (parent, Some(old)) = (path[depth - 1], path[depth].block) else { return Ok(()) };
+        let new = self.txn.move_block(old, self.identity)?;
+        path[depth].block = Some(new);
         let mut above = self.node_mut(parent.block)?;
         let key = above.get().key(parent.index);
         replace_child(&mut above, parent.index, key, new);
@@ -230,9 +245,17 @@ impl<'a, 'w> TreeMut<'a, 'w> {
                     .items()
                     .enumerate()
                     .map(|(index, (key, value))| (lowest(index, key), value));
-                self.node_mut(Some(parent.child(right - 1)))?
-                    .fill(first.level(), first.items().chain(moved));
-                self.free_node(parent.child(right))?;
+                // The child at `step` is the one that is sure not to be inherited.
+                let (kept, other) =
+                    (parent.child(step.index), parent.child(2 * right - 1 - step.index));
+                self.node_mut(Some(kept))?.fill(first.level(), first.items().chain(moved));
+                self.free_node(other)?;
+                replace_child(
+                    &mut self.node_mut(step.block)?,
+                    right - 1,
+                    parent.key(right - 1),
+                    kept,
+                );
                 return Ok(Some(right));
             }
         }

@@ -53,6 +53,11 @@ fn run_sequence(seed: u64, profile: Profile, ops: usize) -> Verdict<u64> {
     )?;
     let mut refusals = 0;
     for step in 0..ops {
+        // Every other sequence goes on in a layer, and then in one above that.
+        if seed % 2 == 1 && [ops / 3, 2 * ops / 3].contains(&step) {
+            let (geometry, settings) = (rig.volume().store().geometry(), rig.settings);
+            rig = rig.fork(Default::default(), geometry, settings)?;
+        }
         let op = profile.next_op(&mut rng, &rig.model);
         let at = |error| format!("seed {seed}, step {step}, {op:?}: {error}");
         let (usage, geometry) = (rig.volume().usage(), rig.volume().store().geometry());
@@ -81,6 +86,9 @@ fn run_sequence(seed: u64, profile: Profile, ops: usize) -> Verdict<u64> {
                 rig.close()?;
             }
             rig.ensure_copy_agrees().map_err(at)?;
+            if rng.u8(..4) == 0 {
+                rig.ensure_duplicate_agrees().map_err(at)?;
+            }
             rig.reopen()?;
         }
     }
@@ -101,7 +109,7 @@ fn ordinary_work_matches_the_model() {
 #[test]
 fn large_directories_match_the_model() {
     let profile = Profile { paths: 400, file_blocks: 2, write_blocks: 1, ..ORDINARY };
-    assert_eq!(run_sequences(1, Profile { xattr_bytes: 2000, ..profile }, 4000), 0);
+    assert_eq!(run_sequences(2, Profile { xattr_bytes: 2000, ..profile }, 4000), 0);
 }
 
 #[test]

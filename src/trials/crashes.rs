@@ -43,6 +43,7 @@ enum Format {
     Version1,
     /// Version 1 until some opening, which may follow a crash.
     Upgraded,
+    Layer,
 }
 
 pub(super) struct Simulation {
@@ -169,17 +170,25 @@ impl Simulation {
     /// A long random sequence, on a journal so small that it wraps and checkpoints all the time.
     fn random_trial(&mut self, ops: usize) -> Verdict {
         let journal_blocks = [4, 4, 4, 4, 6, 6, 16, 70][self.rng.usize(..8)];
-        let features = if self.format == Format::Current { Features::CURRENT } else { VERSION_1 };
+        let features = match self.format {
+            Format::Current | Format::Layer => Features::CURRENT,
+            Format::Version1 | Format::Upgraded => VERSION_1,
+        };
         let host = Host { lacks_fallocate: self.rng.u8(..4) == 0, ..Host::default() };
         let (total_blocks, file_blocks) = [(256, 6), (256, 24), (400, 6)][self.rng.usize(..3)];
         self.profile = Profile { file_blocks, upkeep: self.rng.u8(2..25), ..SMALL };
-        let mut prepared =
-            Rig::format_with(features, host, Geometry { total_blocks, journal_blocks }, SETTINGS)?;
+        let geometry = Geometry { total_blocks, journal_blocks };
+        let mut prepared = match self.format {
+            Format::Layer => Rig::with_random_bases(self.rng.u64(..), geometry)?
+                .fork(host, geometry, SETTINGS)?,
+            _ => Rig::format_with(features, host, geometry, SETTINGS)?,
+        };
         if self.rng.u8(..4) == 0 {
             // Unwritten space fills the volume without making each image slow to read.
             let len = (prepared.volume().usage().available_blocks - 20) * 4096;
             let mode = Fallocate::Allocate { keep_size: true };
             prepared.run_all(&[
+                Op::SetFlags(String::new(), Default::default()),
                 create("ballast"),
                 Op::Fallocate("ballast".into(), 1 << 30, len, mode),
             ])?;
@@ -286,6 +295,11 @@ fn version_1_survives_power_loss() {
 #[test]
 fn upgrading_survives_power_loss() {
     crash_random_sequences(Format::Upgraded, scale("SATCHEL_OLD_CRASH_STATES", 2000));
+}
+
+#[test]
+fn layers_survive_power_loss() {
+    crash_random_sequences(Format::Layer, scale("SATCHEL_OLD_CRASH_STATES", 2000));
 }
 
 #[test]

@@ -142,6 +142,10 @@ impl FaultyDevice {
 }
 
 impl Device for FaultyDevice {
+    fn base(&self) -> Option<std::sync::Arc<dyn Device>> {
+        self.recorder.base()
+    }
+
     fn read(&self, at: Offset, buf: &mut [u8]) -> io::Result<()> {
         self.admit(Call::Read).inspect_err(|_| buf.fill(0xee))?;
         if self.state.lock().bad.iter().any(|bad| blocks(at, buf.len() as u64).contains(bad)) {

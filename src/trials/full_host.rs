@@ -56,7 +56,8 @@ fn empty_on_full_host(rig: &mut Rig, host: Host) -> Verdict {
         Geometry::BACKED_JOURNAL_BLOCKS
     };
     let stored = rig.device.stored() as u64;
-    ensure!(stored <= fixed + 3 + 34 + 16 + 8, "an empty image takes {stored} blocks");
+    let spares = if rig.volume().store().base().is_some() { 16 + 64 } else { 16 };
+    ensure!(stored <= fixed + 3 + 34 + spares + 8, "an empty image takes {stored} blocks");
     Ok(rig.close()?)
 }
 
@@ -66,7 +67,10 @@ fn work_while_it_fills(seed: u64) -> Verdict<u64> {
         (HOSTS[seed as usize % 4], [Features::CURRENT, VERSION_1][rng.usize(..2)]);
     let journal_blocks = [8, 48, 512][rng.usize(..3)];
     let geometry = Geometry { total_blocks: [1000, 20_000][rng.usize(..2)], journal_blocks };
-    let mut rig = Rig::format_with(features, host, geometry, SETTINGS)?;
+    let mut rig = match seed / 4 % 3 {
+        2 => Rig::with_random_bases(seed, geometry)?.fork(host, geometry, SETTINGS)?,
+        _ => Rig::format_with(features, host, geometry, SETTINGS)?,
+    };
     let profile = Profile { file_blocks: 40, write_blocks: 12, ..MIXED };
     for step in 0..400 {
         match rng.u8(..100) {
@@ -95,7 +99,7 @@ fn work_while_it_fills(seed: u64) -> Verdict<u64> {
 
 #[test]
 fn after_random_work_on_a_filling_host_everything_can_be_deleted() {
-    let seeds = 0..80 * scale("SATCHEL_FAULT_ROUNDS", 1).pow(2);
+    let seeds = 0..120 * scale("SATCHEL_FAULT_ROUNDS", 1).pow(2);
     let trial = |seed| work_while_it_fills(seed).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
     assert!(seeds.map(trial).sum::<u64>() > 1000);
 }

@@ -171,6 +171,10 @@ impl Recorder {
 }
 
 impl Device for Recorder {
+    fn base(&self) -> Option<std::sync::Arc<dyn Device>> {
+        self.live.base()
+    }
+
     fn read(&self, at: Offset, buf: &mut [u8]) -> io::Result<()> {
         self.live.read(at, buf)
     }

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use fastrand::Rng;
 use nix::errno::Errno;
 
+use super::crashes::SMALL;
 use super::faults::{FaultyDevice, Host};
+use super::generate::Profile;
 use super::history::{Crash, History};
 use super::model::Model;
 use super::op::{OWNER, Op, SLOTS, Subject};
@@ -38,6 +41,7 @@ pub(super) fn blueprint(geometry: Geometry) -> Blueprint {
         preallocated: false,
         owner: OWNER,
         is_draft: false,
+        base: None,
     }
 }
 
@@ -85,6 +89,47 @@ impl Rig {
         let model = Model::new(volume.now());
         let subject = Subject { volume, slots: [None; SLOTS] };
         Ok(Rig { device, subject, model, history: None, settings })
+    }
+
+    /// A layer on a base, both with some random contents.
+    pub fn with_random_bases(seed: u64, geometry: Geometry) -> Verdict<Rig> {
+        let (mut rng, mut rig) = (Rng::with_seed(seed), Self::format(geometry, SETTINGS)?);
+        let profile = Profile { largest_volume: geometry.total_blocks, ..SMALL };
+        for step in 0..120 {
+            if step == 80 {
+                rig = rig.fork(Host::default(), geometry, SETTINGS)?;
+            }
+            rig.run(&profile.next_op(&mut rng, &rig.model))?;
+        }
+        Ok(rig)
+    }
+
+    /// Closes and seals this one, and goes on in a layer over it.
+    pub fn fork(mut self, host: Host, geometry: Geometry, settings: Settings) -> Verdict<Rig> {
+        self.close()?;
+        let base = Arc::new(self.device.recorder.live().clone());
+        Volume::set_sealed(base.clone(), true, SETTINGS)?;
+        let layer = Blueprint::layer_on(
+            &Volume::open(base.clone(), Access::Read, SETTINGS)?,
+            b"base".to_vec(),
+        )?;
+        let device = Arc::new(FaultyDevice::new(Recorder::new(MemoryDevice::on(base))));
+        device.set_host(host);
+        Volume::format(device.clone(), &Blueprint { geometry, uuid: [8; 16], ..layer }, settings)?
+            .close()?;
+        let (subject, model, settings) = Self::mount(&device, &self.model, settings)?;
+        Ok(Rig { device, subject, model, history: None, settings })
+    }
+
+    /// Fails unless a duplicate is clean, holds the same, and is no layer.
+    pub fn ensure_duplicate_agrees(&self) -> Verdict {
+        let copy = Arc::new(MemoryDevice::default());
+        match self.volume().duplicate(copy.clone(), &mut |_| Ok(())) {
+            Err(error) if error.is(Errno::EBUSY) => Ok(()),
+            made => made
+                .map_err(Into::into)
+                .and_then(|()| examine(&copy)?.ensure_is(&self.model.closed().picture())),
+        }
     }
 
     /// Opens an image that is in the state `model`, or could be in any of `history`.

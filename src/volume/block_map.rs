@@ -86,6 +86,9 @@ impl BlockMap {
         let tables = Tree::of_volume(reader, VolumeTree::InodeMap);
         tables.scan(0, InodeNo::END.table_index(), |table_index, value| {
             let at = BlockNo(decode_number(value).map_err(|flaw| tables.blame(flaw))?);
+            if at.is_inherited() {
+                return Ok(ControlFlow::Continue(()));
+            }
             map.metadata.push((at, Metadata::Inodes { table_index }));
             let block = reader.block(at, Identity::new(BlockKind::Inodes, table_index))?;
             for number in
@@ -97,6 +100,8 @@ impl BlockMap {
             }
             Ok(ControlFlow::<()>::Continue(()))
         })?;
+        map.metadata.retain(|(at, _)| !at.is_inherited());
+        map.users.retain(|user| !user.extent.run.is_inherited());
         map.users.sort_unstable_by_key(|User { extent, file }| {
             (extent.run, extent.slice, *file, extent.first)
         });

@@ -10,7 +10,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::copy::share_step;
 use super::namespace::{check_name, load_dir_to_change, touch};
-use super::{Credentials, Permission, Volume, directory, inodes, xattrs};
+use super::{Credentials, Permission, Pinned, Volume, directory, inodes, xattrs};
 use crate::alloc::Txn;
 use crate::error::{Error, Result};
 use crate::format::{FileBlock, FileKind, Inode, InodeFlags, InodeNo};
@@ -157,18 +157,7 @@ impl Cloner {
 impl Step<'_> {
     /// Allocates the copy of `source` and starts on its contents. The caller stores it.
     fn begin_inode(&mut self, txn: &mut Txn<'_>, source: &Inode) -> Result<Inode> {
-        let mut copy = Inode {
-            flags: source.flags & (InodeFlags::USER | InodeFlags::INLINE),
-            size: if source.is_dir() { 0 } else { source.size },
-            atime: source.atime,
-            mtime: source.mtime,
-            btime: source.btime,
-            rdev: source.rdev,
-            ..Inode::new(source.kind, source.permissions, source.uid, source.gid, source.ctime)
-        };
-        if source.is_inline() {
-            copy.content = source.content;
-        }
+        let mut copy = source.blank_copy();
         match self.purpose {
             Purpose::Clone(cloner) => cloner.adapt(self.volume, txn, source, &mut copy)?,
             Purpose::Snapshot => copy.flags.insert(InodeFlags::FROZEN),
@@ -304,16 +293,18 @@ impl Volume {
                 inodes::store(txn, &dir)
             },
         )
+        .map(drop)
     }
 
     /// Copies the tree that `choose` names, and lets `place` give the copy its place, which is
-    /// then stored. No other transaction comes between the two.
+    /// then stored. No other transaction comes between the two. A copy that `place` leaves
+    /// without links lasts as long as the pin that is returned.
     pub(super) fn copy_tree<T>(
         &self,
         purpose: Purpose<'_>,
         choose: impl Fn(&Txn<'_>) -> Result<InodeNo>,
         place: impl Fn(&mut Txn<'_>, &mut Inode) -> Result<T>,
-    ) -> Result<T> {
+    ) -> Result<(T, Pinned<'_>)> {
         let mut linked = FxHashMap::default();
         // Declared before the writer, which dropping it needs: also in a panic, that goes first.
         let top;
@@ -349,13 +340,14 @@ impl Volume {
             })?;
             linked.extend(newly_linked);
         }
-        writer.update(|txn| {
+        let placed = writer.update(|txn| {
             let mut copy = inodes::load(txn, top.number)?;
             if copy.is_dir() {
                 copy.links = source.links;
             }
             let placed = place(txn, &mut copy)?;
             inodes::store(txn, &copy).map(|()| placed)
-        })
+        })?;
+        Ok((placed, top))
     }
 }

@@ -26,6 +26,8 @@ const USABLE_PER_GROUP: u64 = GROUP_BLOCKS - GROUP_HEADER_BLOCKS;
 pub(crate) enum Recoding {
     Keep,
     Compress(Level),
+    /// Frees the frames that are mostly dead, and leaves plain data so.
+    Repack,
     Decompress,
 }
 
@@ -51,7 +53,8 @@ impl Volume {
     pub fn compact(&self, recoding: Recoding, progress: &mut dyn FnMut(u64)) -> Result<()> {
         match recoding {
             Recoding::Keep => {}
-            Recoding::Compress(level) => self.compress(level, progress)?,
+            Recoding::Compress(level) => self.compress(level, true, progress)?,
+            Recoding::Repack => self.compress(Level::DEFAULT, false, progress)?,
             Recoding::Decompress => self.decompress(progress)?,
         }
         self.arrange(progress)?;
@@ -103,7 +106,8 @@ impl Volume {
         let holds_all = |geometry: Geometry| {
             geometry.validate().is_ok()
                 && header.used_blocks.get()
-                    + Reserve::new(geometry, &header).kept_from(Need::Growth)
+                    + Reserve::new(geometry, self.store().features(), &header)
+                        .kept_from(Need::Growth)
                     <= geometry.usable_blocks()
         };
         if !holds_all(new) {

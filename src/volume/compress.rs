@@ -73,14 +73,22 @@ fn fulfil(stored: &Stored, wishes: &[Wish]) -> Vec<User> {
 }
 
 impl Volume {
-    /// Compresses all plain data, stores equal pieces once, and repacks the frames that are mostly
-    /// dead. `progress` hears of the bytes that have been read.
-    pub(super) fn compress(&self, level: Level, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    /// Repacks the frames that are mostly dead. If it `takes_plain` data, it compresses all that
+    /// too, and stores equal pieces once. `progress` hears of the bytes that have been read.
+    pub(super) fn compress(
+        &self,
+        level: Level,
+        takes_plain: bool,
+        progress: &mut dyn FnMut(u64),
+    ) -> Result<()> {
         self.store().features().require(Features::FRAMES, "compression")?;
         let map = &self.block_map()?;
         let mut plain = self.in_listing_order(map)?;
         plain.retain(|User { extent, file }| {
-            extent.slice.is_none() && !extent.unwritten && !map.symlinks.contains(file)
+            takes_plain
+                && extent.slice.is_none()
+                && !extent.unwritten
+                && !map.symlinks.contains(file)
         });
         let mut work = Compression {
             volume: self,

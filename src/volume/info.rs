@@ -35,6 +35,11 @@ pub(crate) struct Info {
     pub free_inodes: u64,
     pub snapshots: usize,
     pub preallocated: bool,
+    #[serde(default)]
+    pub sealed: bool,
+    /// For a layer, the name that it has recorded.
+    #[serde(default)]
+    pub base: Option<String>,
     /// It was not closed. The next writer replays its journal; nothing is wrong.
     pub needs_replay: bool,
     /// For a mount.
@@ -109,6 +114,8 @@ impl Volume {
             free_inodes: usage.available_inodes,
             snapshots: self.snapshots()?.len(),
             preallocated: superblock.preallocated,
+            sealed: superblock.is_sealed,
+            base: store.base().map(|_| String::from_utf8_lossy(store.base_name()).into_owned()),
             needs_replay: superblock.in_use && !store.access().writes(),
             live: None,
         })

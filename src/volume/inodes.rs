@@ -14,6 +14,16 @@ fn table_block(reader: &impl Reader, number: InodeNo) -> Result<Option<BlockNo>>
         .map(BlockNo))
 }
 
+/// Moves the block that holds an inode to a newly allocated one.
+pub(super) fn move_table(txn: &mut Txn<'_>, number: InodeNo) -> Result<BlockNo> {
+    let old = table_block(txn, number)?.ok_or(Errno::ESTALE)?;
+    let new = txn.move_block(old, number.table_identity())?;
+    edit_volume_tree(txn, VolumeTree::InodeMap, |map| {
+        map.put(number.table_index(), &encode_number(new.0))
+    })?;
+    Ok(new)
+}
+
 /// `None` if the number is not in use.
 pub(crate) fn find(reader: &impl Reader, number: InodeNo) -> Result<Option<Inode>> {
     let Some(at) = table_block(reader, number)?.filter(|_| number >= InodeNo::FIRST) else {
@@ -112,6 +122,7 @@ pub(crate) fn store(txn: &mut Txn<'_>, inode: &Inode) -> Result<()> {
             if txn.block(at, number.table_identity())?.holds(inode) {
                 return Ok(());
             }
+            let at = if at.is_inherited() { move_table(txn, number)? } else { at };
             txn.modify(at, number.table_identity())?
         }
         None => {
@@ -131,6 +142,7 @@ pub(crate) fn store(txn: &mut Txn<'_>, inode: &Inode) -> Result<()> {
 pub(crate) fn free(txn: &mut Txn<'_>, inode: &Inode) -> Result<()> {
     let number = inode.number;
     let at = table_block(txn, number)?.ok_or(Errno::ESTALE)?;
+    let at = if at.is_inherited() { move_table(txn, number)? } else { at };
     let block = txn.modify(at, number.table_identity())?;
     block.clear_inode(number);
     if !block.has_inodes() {

@@ -50,6 +50,15 @@ impl Remaining {
         while left.to_punch.is_empty() && !left.to_allocate.is_empty() {
             let Range { start, end } = left.to_allocate;
             left.to_allocate.start = match extents::first_in(txn, file, start, end)? {
+                // What a base has set aside is of no use to a layer.
+                Some(present)
+                    if present.first <= start
+                        && present.unwritten
+                        && present.run.is_inherited() =>
+                {
+                    extents::remove(txn, file, start, end.min(present.end()), Pace::AtOnce)?;
+                    start
+                }
                 Some(present) if present.first <= start => present.end(),
                 next => {
                     let mut place = extents::placement(txn, file, start)?;

@@ -9,8 +9,7 @@ use crate::alloc::{Need, Placement, Txn};
 use crate::data::{Pace, extents, read_extents, sharing};
 use crate::error::Result;
 use crate::format::{
-    BLOCK_BYTES, BlockKind, BlockNo, Extent, Features, FileBlock, Frame, Identity, InodeNo, Run,
-    Salt, VolumeTree, decode_number, encode_number,
+    BLOCK_BYTES, BlockNo, Extent, Features, FileBlock, Frame, INODES_PER_BLOCK, InodeNo, Run, Salt,
 };
 use crate::store::Reader;
 use crate::tree::{edit_inode_tree, edit_volume_tree};
@@ -176,18 +175,7 @@ impl Volume {
                     inodes::store(txn, &inode)
                 }
                 Metadata::Inodes { table_index } => {
-                    edit_volume_tree(txn, VolumeTree::InodeMap, |map| {
-                        let Some(old) = map.read().get(table_index, decode_number)?.map(BlockNo)
-                        else {
-                            return Ok(());
-                        };
-                        let identity = Identity::new(BlockKind::Inodes, table_index);
-                        let contents = map.txn.block(old, identity)?;
-                        let (new, block) = map.txn.create_block(identity)?;
-                        *block.body_mut() = *contents.body();
-                        map.txn.free_block(old)?;
-                        map.put(table_index, &encode_number(new.0))
-                    })
+                    inodes::move_table(txn, InodeNo(table_index * INODES_PER_BLOCK)).map(drop)
                 }
             }
         })

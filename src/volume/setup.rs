@@ -10,8 +10,8 @@ use crate::alloc::{Disk, Maintenance, tables};
 use crate::device::{Device, Offset, backing};
 use crate::error::{Error, Flaw, Result};
 use crate::format::{
-    BLOCK_BYTES, Features, FileKind, Geometry, Inode, InodeNo, JournalPos, MAX_LABEL_LEN, NameHash,
-    Superblock, Timestamp,
+    BLOCK_BYTES, BaseName, BlockNo, Features, FileKind, Geometry, Inode, InodeNo, JournalPos,
+    MAX_LABEL_LEN, NameHash, SealId, Superblock, Timestamp,
 };
 use crate::store::{Access, Reader, Store};
 
@@ -29,6 +29,8 @@ pub(crate) struct Blueprint {
     pub owner: Owner,
     /// The device becomes an image only when the volume is closed, which saves the journal's work.
     pub is_draft: bool,
+    /// For a layer, by what name it finds its base, and the id that this must have.
+    pub base: Option<(Vec<u8>, SealId)>,
 }
 
 /// What is decided each time it is opened.
@@ -67,7 +69,34 @@ impl Blueprint {
             preallocated: false,
             owner: Owner::of_process(),
             is_draft: false,
+            base: None,
         })
+    }
+
+    /// A layer on `base`, with the same limits. Its device must lead to that of `base`.
+    pub fn layer_on(base: &Volume, name: Vec<u8>) -> Result<Self> {
+        if base.store().chain().count() as u64 > BlockNo::MAX_DEPTH {
+            let most = BlockNo::MAX_DEPTH;
+            let reason = format!(
+                "a layer can have at most {most} bases below it; fork a `satchel copy` of this one"
+            );
+            return Err(Error::refused(Errno::ELOOP, reason));
+        }
+        if name.len() > BaseName::MAX_LEN {
+            return Err(Errno::ENAMETOOLONG.into());
+        }
+        Ok(Blueprint {
+            features: Features::CURRENT | Features::LAYER,
+            base: Some((name, base.store().opened().seal_id)),
+            ..Self::like(base)?
+        })
+    }
+
+    /// With a new UUID. Names have the same keys in both.
+    pub fn like(other: &Volume) -> Result<Self> {
+        let Superblock { hash_key, label, inode_limit, .. } = other.store().opened().clone();
+        let size = other.store().geometry().end().offset().0;
+        Ok(Blueprint { hash_key, label, inode_limit, ..Self::new(size)? })
     }
 
     pub fn set_label(&mut self, label: &[u8]) -> Result<()> {
@@ -119,6 +148,7 @@ impl Volume {
         if blueprint.preallocated {
             backing::back(&*device, Offset(0), geometry.end().offset().0)?;
         }
+        let (base_name, base_seal_id) = blueprint.base.clone().unwrap_or_default();
         let superblock = Superblock {
             compatible: 0,
             read_only_compatible: 0,
@@ -137,12 +167,20 @@ impl Volume {
             preallocated: blueprint.preallocated,
             holder: None,
             moved_journal: None,
+            is_sealed: false,
+            seal_id: SealId::default(),
+            base_seal_id,
         };
         let volume = Volume::new(
-            Store::create(device, superblock, blueprint.is_draft, settings.cache_bytes)?,
+            Store::create(device, superblock, base_name, blueprint.is_draft, settings.cache_bytes)?,
             settings,
         );
+        let inherited = volume.store().inherited_header()?;
         volume.disk.update(|txn| {
+            if let Some(header) = &inherited {
+                *txn.header_mut() = header.clone();
+                return inodes::move_table(txn, header.root_inode()).map(drop);
+            }
             inodes::release_numbers(txn, InodeNo::FIRST, InodeNo::END - InodeNo::FIRST)?;
             let mut root = Inode::new(
                 FileKind::Directory,
@@ -156,6 +194,7 @@ impl Volume {
             txn.header_mut().root = root.number.0.into();
             inodes::store(txn, &root)
         })?;
+        volume.finish_orphans();
         volume.store().checkpoint()?;
         volume.start_maintenance(settings)?;
         Ok(volume)
@@ -178,6 +217,20 @@ impl Volume {
             unopened.open_with(Features::CURRENT)?.close()?;
         }
         Ok(found.version())
+    }
+
+    /// Makes an image read-only, so that layers can be built on it, or undoes that.
+    pub fn set_sealed(device: Arc<dyn Device>, is_sealed: bool, settings: Settings) -> Result<()> {
+        let mut store = Store::open(device.clone(), Access::Read, 0)?;
+        if is_sealed && !store.opened().is_sealed {
+            store.features().require(Features::CURRENT, "sealing")?;
+            let volume = Self::open(device.clone(), Access::Read, settings)?;
+            if store.opened().in_use || volume.has_orphans() {
+                Self::open(device.clone(), Access::Write, settings)?.close()?;
+                store = Store::open(device, Access::Read, 0)?;
+            }
+        }
+        store.set_sealed(is_sealed)
     }
 
     /// The half of [`Volume::open`] that writes nothing.

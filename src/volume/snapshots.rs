@@ -22,7 +22,7 @@ fn check_snapshot_name(name: &[u8]) -> Result<()> {
     })
 }
 
-fn snapshots_dir(reader: &impl Reader) -> Result<Option<Inode>> {
+pub(super) fn snapshots_dir(reader: &impl Reader) -> Result<Option<Inode>> {
     reader.header().snapshots_inode().map(|number| load_snapshots(reader, number)).transpose()
 }
 
@@ -101,6 +101,7 @@ impl Volume {
             touch(&mut dir, top.btime);
             inodes::store(txn, &dir)
         })
+        .map(drop)
     }
 
     /// The snapshot is gone at once. Files in it that are still pinned keep their space until then.
@@ -129,7 +130,7 @@ impl Volume {
             let (_, _, top) = self.existing_snapshot(txn, name)?;
             if top.is_dir() { Ok(top.number) } else { Err(Errno::ENOTDIR.into()) }
         };
-        let old_root = self.copy_tree(Purpose::Restore, choose, |txn, root| {
+        let (old_root, _) = self.copy_tree(Purpose::Restore, choose, |txn, root| {
             txn.declare(Need::Deletion);
             let (mut old_root, (mut dir, ..)) =
                 (inodes::load(txn, txn.header().root_inode())?, self.existing_snapshot(txn, name)?);

@@ -168,6 +168,16 @@ fn check_name(name: &[u8]) -> Result<()> {
 }
 
 impl Volume {
+    /// Each name with its value, sorted.
+    pub fn all_xattrs(&self, number: InodeNo) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let mut all = Vec::new();
+        for name in self.xattr_names(number)? {
+            all.extend(self.xattr(number, &name)?.map(|value| (name, value)));
+        }
+        all.sort_unstable();
+        Ok(all)
+    }
+
     pub fn xattr(&self, number: InodeNo, name: &[u8]) -> Result<Option<Vec<u8>>> {
         check_name(name)?;
         let view = self.view();

@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 use super::fault::{Fault, Field, Remedy, Subject, tree_name};
 use super::paths::Paths;
 use super::survey::Survey;
-use super::{CheckOptions, Examined, Finding, Report, Watcher, check_watched, examine, open};
+use super::{CheckOptions, Examined, Finding, Report, Watcher, damage_of_bases, examine, open};
 use crate::alloc::{Need, Txn};
 use crate::device::Device;
 use crate::error::Result;
@@ -32,7 +32,7 @@ pub(crate) struct Repair {
     pub before: Report,
     /// What was done, and what was lost.
     pub actions: Vec<Finding>,
-    /// `None` if the image was clean, and so was not written to.
+    /// `None` if the image was not written to: it was clean, or its base is damaged.
     pub after: Option<Report>,
 }
 
@@ -115,6 +115,10 @@ pub(crate) fn repair(
     options: &CheckOptions,
     watcher: &dyn Watcher,
 ) -> Result<Repair> {
+    // What a layer cannot read of its base is not lost while a sound copy of that may exist.
+    if let Some(before) = damage_of_bases(&*device, &CheckOptions { data: true }, watcher)? {
+        return Ok(Repair { before, actions: Vec::new(), after: None });
+    }
     let mut examined = examine(device.clone(), options, watcher)?;
     if !examined.report.is_clean() && !options.data {
         examined = examine(device.clone(), &CheckOptions { data: true }, watcher)?;
@@ -160,7 +164,7 @@ pub(crate) fn repair(
         }
     }
     volume.close()?;
-    let after = check_watched(device, &CheckOptions::default(), watcher)?;
+    let after = examine(device, &CheckOptions::default(), watcher)?.report;
     Ok(Repair { before, actions: log.actions, after: Some(after) })
 }
 

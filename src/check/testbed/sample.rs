@@ -159,6 +159,30 @@ pub(crate) fn large() -> Result<MemoryDevice> {
     closed(|volume| add_variety(volume).and_then(|()| add_bulk(volume)))
 }
 
+/// The large one, sealed, with a layer over it that has changed a little of each kind.
+pub(crate) fn layer() -> Result<MemoryDevice> {
+    let base = Arc::new(large()?);
+    Volume::set_sealed(base.clone(), true, SETTINGS)?;
+    let blueprint = Blueprint::layer_on(
+        &Volume::open(base.clone(), Access::Read, SETTINGS)?,
+        b"base".to_vec(),
+    )?;
+    let device = Arc::new(MemoryDevice::on(base));
+    let volume =
+        Volume::format(device.clone(), &Blueprint { uuid: [3; 16], ..blueprint }, SETTINGS)?;
+    add_to_layer(&volume).and_then(|()| volume.close())?;
+    Ok((*device).clone())
+}
+
+pub(crate) fn add_to_layer(volume: &Volume) -> Result<()> {
+    make_file(volume, "many/own", &pattern(10, 2 * BLOCK_SIZE))?;
+    for path in ["scattered", "packed/long", "a/plain"] {
+        volume.write(find(volume, path)?, 100, b"in the layer", Stamping::TIMES)?;
+    }
+    volume.set_xattr(find(volume, "copy")?, b"user.own", b"value", XattrMode::Set, 0)?;
+    volume.unlink(volume.root(), b"halves")
+}
+
 /// The small one, with flushed changes that are only in the journal.
 pub(crate) fn crashed() -> Result<MemoryDevice> {
     let device = Arc::new(small()?);

@@ -2,4 +2,5 @@ mod crafted;
 mod damage;
 mod frozen;
 mod interrupted;
+mod layers;
 mod sound;

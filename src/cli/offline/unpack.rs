@@ -9,11 +9,12 @@ use crate::Image;
 use crate::cli::failure::{About, Failure, Outcome};
 use crate::cli::target::open_or_salvage;
 use crate::format::Inode;
+use crate::image::Replacement;
 use crate::store::Access;
 use crate::transfer::host::HostSink;
 use crate::transfer::image::read_tree;
 use crate::transfer::tar::{Compression, Compressor, TarSink};
-use crate::transfer::{CHUNK_BYTES, Replacement, Transfer};
+use crate::transfer::{CHUNK_BYTES, Transfer};
 use crate::volume::{Follow, Volume};
 
 /// Copy all of an image to a directory or a tar

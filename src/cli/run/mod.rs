@@ -43,6 +43,9 @@ pub(super) struct Args {
     /// Make the image the command's /, and the command root in it. Implies --private
     #[arg(long)]
     root: bool,
+    /// Keep all changes in a temporary layer, in $TMPDIR, and only read the image
+    #[arg(long)]
+    ephemeral: bool,
     /// Show a file or directory of the host under --root, by default at the same path; may be repeated
     #[arg(long, value_name = "HOST_PATH[:PATH]", requires = "root")]
     #[arg(value_parser = OsStringValueParser::new().try_map(Bind::parse))]
@@ -72,6 +75,7 @@ impl Args {
         }
         let visibility = if is_private { Visibility::Private } else { Visibility::Alone };
         let (point, options) = self.mount.prepare(visibility)?;
+        let options = MountOptions { is_ephemeral: self.ephemeral, ..options };
         let dir = match &point {
             MountPoint::Directory(dir) => Some(dir.as_path()),
             MountPoint::Descriptor(_) if is_private => {

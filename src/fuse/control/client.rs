@@ -1,6 +1,8 @@
 //! The command's side.
 
 use std::ffi::OsStr;
+use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -9,8 +11,12 @@ use nix::errno::Errno;
 use nix::sys::stat::{Mode, SFlag, mknod};
 use serde::de::DeserializeOwned;
 
-use super::{COLLECT, HANDLE, INFO, JOB, Job, PREFIX, Verdict, across_mounts, not_the_top};
+use super::{
+    COLLECT, COPY, CopyState, DETAILS, HANDLE, INFO, JOB, Job, PREFIX, Verdict, across_mounts,
+    not_the_top,
+};
 use crate::error::{Error, Result};
+use crate::transfer::diff::Details;
 use crate::volume::Info;
 
 fn not_ours() -> Error {
@@ -59,6 +65,36 @@ pub(crate) fn submit(dir: &Path, job: &Job) -> Result<()> {
     verdict(dir, &post(dir, job)?)
 }
 
+/// Has the daemon write a copy of its volume into `target`. `progress` hears how many bytes of how many.
+pub(crate) fn copy(dir: &Path, target: &File, mut progress: impl FnMut(u64, u64)) -> Result<()> {
+    // Open, it keeps the mount from going meanwhile.
+    let top = File::open(dir)?;
+    if top.metadata()?.dev() == target.metadata()?.dev() {
+        return Err(Error::refused(
+            Errno::EINVAL,
+            "the copy cannot lie in the mount itself; choose a place outside it",
+        ));
+    }
+    let name = format!("{COPY}{}.{}", target.as_raw_fd(), uuid::Uuid::new_v4().simple());
+    loop {
+        let CopyState { bytes, total, verdict } = get(&dir.join("."), &name)?;
+        match verdict {
+            Some(verdict) => return verdict.map_err(refusal),
+            None => progress(bytes, total),
+        }
+    }
+}
+
+/// `None` unless `file` is in a mount of the caller's.
+pub(crate) fn details(file: &Path, from: u64) -> Result<Option<Details>> {
+    get(file, &format!("{DETAILS}{from}"))
+        .or_else(|error| if error.is(Errno::EXDEV) { Ok(None) } else { Err(error) })
+}
+
+fn refusal((errno, message): (i32, String)) -> Error {
+    Error::refused(Errno::from_raw(errno), message)
+}
+
 /// Copies `from`, which is not followed if it is a symlink. A failure says whether it is about `from`.
 pub(crate) fn clone(from: &Path, dir: &Path, name: &OsStr) -> Result<(), (bool, Error)> {
     let source = get(from, HANDLE).map_err(|error| (true, error))?;
@@ -86,6 +122,5 @@ fn post(dir: &Path, job: &Job) -> Result<String> {
 }
 
 fn verdict(dir: &Path, job: &str) -> Result<()> {
-    get::<Verdict>(&dir.join("."), job)?
-        .map_err(|(errno, message)| Error::refused(Errno::from_raw(errno), message))
+    get::<Verdict>(&dir.join("."), job)?.map_err(refusal)
 }

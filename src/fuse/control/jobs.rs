@@ -11,13 +11,18 @@ use serde::Serialize;
 use siphasher::sip::SipHasher24;
 use zerocopy::IntoBytes;
 
-use super::{COLLECT, HANDLE, Handle, INFO, JOB, Job, Verdict, across_mounts, not_the_top};
-use crate::error::{Error, Result};
+use super::copies::Copies;
+use super::{
+    COLLECT, COPY, DETAILS, HANDLE, Handle, INFO, JOB, Job, across_mounts, not_the_owner,
+    not_the_top, verdict_of,
+};
+use crate::error::Result;
 use crate::format::{Inode, InodeNo};
 use crate::fuse::caller::Caller;
 use crate::fuse::names::Name;
 use crate::fuse::server::Server;
 use crate::store::Reader;
+use crate::transfer::diff::Details;
 use crate::volume::{Cloner, LiveInfo, Pinned};
 
 /// Beyond this, a user loses the oldest of their jobs that were set but never collected.
@@ -28,6 +33,7 @@ pub(in crate::fuse) struct Jobs {
     signer: SipHasher24,
     /// By user, so that nobody can crowd out the jobs of another.
     pending: Mutex<FxHashMap<u32, VecDeque<Pending>>>,
+    pub(super) copies: Copies,
 }
 
 struct Pending {
@@ -47,11 +53,19 @@ fn encode(reply: &impl Serialize) -> Result<Vec<u8>> {
     Ok(serde_json::to_vec(reply).map_err(std::io::Error::other)?)
 }
 
+/// For a reply that may grow between asking for its length and asking for it.
+fn encode_changing(reply: &impl Serialize) -> Result<Vec<u8>> {
+    let mut reply = encode(reply)?;
+    reply.resize(reply.len().next_multiple_of(1024), b' ');
+    Ok(reply)
+}
+
 impl Jobs {
     pub fn new() -> Self {
         Jobs {
             signer: SipHasher24::new_with_key(uuid::Uuid::new_v4().as_bytes()),
             pending: Default::default(),
+            copies: Default::default(),
         }
     }
 
@@ -78,12 +92,6 @@ impl Jobs {
         }
         job
     }
-}
-
-fn verdict_of<T>(outcome: &Result<T>) -> Vec<u8> {
-    let verdict: Verdict =
-        outcome.as_ref().map(drop).map_err(|error| (error.errno(), error.to_string()));
-    encode(&verdict).unwrap_or_default()
 }
 
 impl Server {
@@ -131,10 +139,15 @@ impl Server {
             return Some(reply);
         };
         self.in_pool(move |server| {
-            let copy = server.clone_into(caller, &source, dir, &name);
+            let copy = server.make_clone(caller, &source, dir, &name);
             server.jobs.keep(
                 caller,
-                Pending { name: id, pid, dir, state: State::Done(verdict_of(&copy)) },
+                Pending {
+                    name: id,
+                    pid,
+                    dir,
+                    state: State::Done(encode(&verdict_of(&copy)).unwrap_or_default()),
+                },
             );
             server.reply_entry(reply, copy);
         });
@@ -143,12 +156,25 @@ impl Server {
 
     /// Answers a get of what follows the prefix. Only for the pool.
     pub(in crate::fuse) fn answer(
-        &self,
+        self: &Arc<Self>,
         caller: Caller,
         inode: InodeNo,
         name: &str,
         room: u32,
     ) -> Result<Vec<u8>> {
+        if let Some(name) = name.strip_prefix(COPY) {
+            return encode_changing(&self.follow_copy(caller, name)?);
+        }
+        if let Some(from) = name.strip_prefix(DETAILS).filter(|_| caller.owns_mount()) {
+            if self.open_files.may_have_dirty_pages(inode) {
+                self.collect_dirty_pages();
+            }
+            return encode_changing(&Details::of(
+                &self.volume,
+                inode,
+                from.parse().map_err(|_| Errno::EPROTO)?,
+            )?);
+        }
         match name {
             INFO => self.describe(),
             COLLECT => {
@@ -167,7 +193,7 @@ impl Server {
                     .ok_or(Errno::ENODATA)?;
                 let verdict = match pending.state {
                     State::Done(verdict) => verdict,
-                    State::Waiting(job) => verdict_of(&self.run(caller, inode, job)),
+                    State::Waiting(job) => encode(&verdict_of(&self.run(caller, inode, job)))?,
                 };
                 if verdict.len() > room as usize {
                     self.jobs
@@ -187,10 +213,7 @@ impl Server {
             self.options.is_read_only(),
             self.counts.by_name(),
         ));
-        let mut reply = encode(&info)?;
-        // The counters grow between asking for the length and asking for the value.
-        reply.resize(reply.len().next_multiple_of(1024), b' ');
-        Ok(reply)
+        encode_changing(&info)
     }
 
     fn run(&self, caller: Caller, dir: InodeNo, job: Job) -> Result<()> {
@@ -198,10 +221,7 @@ impl Server {
             // The kernel refused the call that would have run it, and the caller knows why.
             Job::Clone { .. } => Ok(()),
             _ if dir != self.root => Err(not_the_top()),
-            _ if !caller.owns_mount() => Err(Error::refused(
-                Errno::EPERM,
-                "only root, or the user who mounted the image, may do that",
-            )),
+            _ if !caller.owns_mount() => Err(not_the_owner()),
             Job::CreateSnapshot { name } => {
                 self.collect_dirty_pages();
                 self.change_snapshots(|| self.volume.create_snapshot(&name))
@@ -221,7 +241,7 @@ impl Server {
     }
 
     /// Returns the copy, lent to the kernel.
-    fn clone_into(
+    fn make_clone(
         &self,
         caller: Caller,
         handle: &Handle,

@@ -7,13 +7,16 @@
 //! call and updates its caches, as for any new name.
 
 mod client;
+mod copies;
 mod covered;
 mod jobs;
 
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::client::{clone, collect_dirty_pages, ensure_top, info, submit};
+pub(crate) use self::client::{
+    clone, collect_dirty_pages, copy, details, ensure_top, info, submit,
+};
 pub(super) use self::jobs::Jobs;
 use crate::error::Error;
 
@@ -22,6 +25,10 @@ const INFO: &str = "info";
 const COLLECT: &str = "collect";
 const HANDLE: &str = "handle";
 const JOB: &str = "job.";
+/// Followed by a descriptor of the caller's, a dot, and a name for the copy.
+const COPY: &str = "copy.";
+/// Followed by an offset.
+const DETAILS: &str = "details.";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Job {
@@ -58,3 +65,19 @@ fn across_mounts() -> Error {
 
 /// An errno and a message.
 type Verdict = Result<(), (i32, String)>;
+
+/// How far a copy has got.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct CopyState {
+    bytes: u64,
+    total: u64,
+    verdict: Option<Verdict>,
+}
+
+fn not_the_owner() -> Error {
+    Error::refused(Errno::EPERM, "only root, or the user who mounted the image, may do that")
+}
+
+fn verdict_of<T>(outcome: &Result<T, Error>) -> Verdict {
+    outcome.as_ref().map(drop).map_err(|error| (error.errno(), error.to_string()))
+}

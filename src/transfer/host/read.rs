@@ -131,6 +131,24 @@ fn open(dir: BorrowedFd<'_>, name: &[u8], flags: &mut OFlag) -> Result<File> {
     Ok(opened?.into())
 }
 
+/// Leaves its access time alone, where that is allowed.
+pub(in crate::transfer) fn open_to_read(path: &Path) -> Result<File> {
+    open(AT_FDCWD, path.as_os_str().as_bytes(), &mut { OFlag::O_NOATIME })
+}
+
+/// All of a file but where its data is. It is not opened.
+pub(in crate::transfer) fn attributes_of(path: &Path) -> Result<Node> {
+    let stat = nix::sys::stat::lstat(path)?;
+    let mut node = describe(&stat)?;
+    match node.kind {
+        FileKind::File => node.size = stat.st_size as u64,
+        FileKind::Symlink => node.target = readlinkat(AT_FDCWD, path)?.into_vec(),
+        _ => {}
+    }
+    node.xattrs = read_xattrs(xattr::list(path), |name| xattr::get(path, name))?;
+    Ok(node)
+}
+
 fn examine(
     dir: BorrowedFd<'_>,
     name: &[u8],

@@ -15,8 +15,6 @@ use crate::format::{BLOCK_BYTES, FileBlock, INLINE_BYTES};
 use crate::transfer::{Contents, Fault, Node, Sink, Transfer};
 use crate::volume::{Body, Volume};
 
-const RELEASES_PER_STEP: usize = 64;
-
 #[derive(Serialize, Deserialize)]
 enum Deferred {
     Inline(Vec<u8>),
@@ -53,10 +51,7 @@ impl<'a> DataFirst<'a> {
     }
 
     fn store(&mut self, next: fn(&mut Framer) -> Result<Option<Encoded>>) -> Result<()> {
-        while let Some(encoded) = next(&mut self.framer)? {
-            self.stored.push(self.packer.store(&encoded, Need::Growth, |_, _| Ok(()))?.0);
-        }
-        Ok(())
+        self.packer.store_all(|| next(&mut self.framer), Need::Growth, &mut self.stored)
     }
 
     /// Fills the buffer with the bytes from `start` to `end`, of which `ranges` are not holes.
@@ -153,9 +148,6 @@ impl Sink for DataFirst<'_> {
             self.create(&path, &node, what).map_err(|fault| fault.at(&path))?;
         }
         self.names.finish()?;
-        for step in self.stored.chunks(RELEASES_PER_STEP).filter(|_| self.shares) {
-            self.volume.disk().update(|txn| step.iter().try_for_each(|it| it.release(txn)))?;
-        }
-        Ok(())
+        Ok(self.packer.release(if self.shares { &self.stored } else { &[] })?)
     }
 }

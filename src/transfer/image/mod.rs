@@ -6,5 +6,6 @@ mod read;
 mod write;
 
 pub(super) use self::data_first::DataFirst;
+pub(super) use self::read::describe;
 pub(crate) use self::read::read_tree;
 pub(crate) use self::write::{Clash, ImageSink};

@@ -80,14 +80,11 @@ impl Walk<'_> {
     }
 }
 
-fn describe(volume: &Volume, inode: &Inode) -> Result<Node> {
+pub(in crate::transfer) fn describe(volume: &Volume, inode: &Inode) -> Result<Node> {
     let (number, owner) = (inode.number, Owner { uid: inode.uid, gid: inode.gid });
     let mut node = Node::new(inode.kind, inode.permissions, owner, inode.mtime);
     (node.atime, node.rdev) = (inode.atime, inode.rdev);
-    for name in volume.xattr_names(number)? {
-        node.xattrs.extend(volume.xattr(number, &name)?.map(|value| (name, value)));
-    }
-    node.xattrs.sort_unstable();
+    node.xattrs = volume.all_xattrs(number)?;
     match inode.kind {
         FileKind::Symlink => node.target = volume.read_link(number)?,
         FileKind::File => {

@@ -158,6 +158,7 @@ impl Layout {
 
     fn add(&mut self, run: Run, usage: Use) {
         match self.runs.last_mut() {
+            _ if run.is_inherited() => {}
             Some((last, same)) if *same == usage && last.end() == run.start => last.len += run.len,
             Some(last) if *last == (run, usage) => {}
             _ => self.runs.push((run, usage)),
@@ -168,7 +169,7 @@ impl Layout {
         let mut blocks = Vec::new();
         tree.for_each_block(&mut |at, _, _| blocks.push(Run::new(at, 1)))?;
         for run in blocks {
-            self.add(self.geometry.validate_run(run).map_err(|flaw| tree.blame(flaw))?, usage);
+            self.add(self.geometry.validate_pointer(run).map_err(|flaw| tree.blame(flaw))?, usage);
         }
         Ok(())
     }

@@ -101,7 +101,8 @@ fn extents_as_json(path: &Path, file: &Inode, extents: &[(Extent, u64)], fragmen
     let listed = extents.iter().map(|(extent, owners)| {
         json!({
             "file_block": extent.first.0,
-            "start": extent.run.start.0,
+            "start": extent.run.start.local().0,
+            "depth": extent.run.start.depth(),
             "blocks": extent.blocks(),
             "shared": *owners > 1,
             "frame": extent.slice.map(|slice| json!({
@@ -150,6 +151,7 @@ fn list_extents(
     output.line(format_args!("{:>14}{:>14}{:>10}", "file block", "image block", "blocks"))?;
     extents.iter().try_for_each(|(extent @ Extent { first, run, .. }, owners)| {
         let note = match (extent.unwritten, extent.slice, owners) {
+            _ if run.is_inherited() => format!("  in base {}", run.start.depth()),
             (true, ..) => "  unwritten".to_owned(),
             (_, Some(slice), _) => {
                 format!("  compressed, at byte {} of a frame of {} blocks", slice.offset, run.len)
@@ -157,6 +159,10 @@ fn list_extents(
             (.., 2..) => format!("  shared by {owners}"),
             _ => String::new(),
         };
-        output.line(format_args!("{first:>14}{:>14}{:>10}{note}", run.start, extent.blocks()))
+        output.line(format_args!(
+            "{first:>14}{:>14}{:>10}{note}",
+            run.start.local(),
+            extent.blocks()
+        ))
     })
 }

@@ -6,14 +6,12 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use crate::Image;
-use crate::alloc::tables;
-use crate::device::{Device, FileOptions, MemoryDevice, Offset, backing};
+use crate::device::{Device, FileOptions, MemoryDevice};
 use crate::error::{Error, Result};
-use crate::format::{BLOCK_SIZE, Superblock};
-use crate::image::{open_device, open_file};
-use crate::store::{Access, read_superblocks};
+use crate::format::BLOCK_BYTES;
+use crate::image::{Replacement, open_device, open_file, superblock_of};
+use crate::store::Access;
 use crate::transfer::host::FileId;
-use crate::transfer::{CHUNK_BYTES, Replacement};
 use crate::volume::{Blueprint, Settings, Volume};
 
 /// Small enough that a mistyped count fills the volume, and not the machine.
@@ -53,13 +51,13 @@ impl Disk {
     pub fn load(&mut self, path: &Path) -> Result<Disk> {
         let mut other = (!self.is_in(path)).then(|| Self::open(path, Access::Read)).transpose()?;
         let source = other.as_mut().unwrap_or(self);
-        let used = source.image.volume().usage().used_blocks.saturating_mul(BLOCK_SIZE as u64);
+        let used = source.image.volume().blocks_with_bases()?.saturating_mul(BLOCK_BYTES);
         if nix::sys::sysinfo::sysinfo().is_ok_and(|machine| used > machine.ram_total() / 2) {
             let reason = "it is too large to load; work on it in place with `satchel shell IMAGE`";
             return Err(Error::refused(Errno::ENOMEM, reason));
         }
         let memory = Arc::new(MemoryDevice::default());
-        source.copy_to(&*memory)?;
+        source.copy_to(memory.clone())?;
         Self::on(memory, None, Access::Write)
     }
 
@@ -75,46 +73,27 @@ impl Disk {
         if let Some(old) = old.as_deref() {
             if old.capacity().is_some() {
                 return Err(Error::refused(Errno::EINVAL, "it is a device; save to a file"));
-            } else if old.len() > 0 && Superblock::choose(&read_superblocks(old)?).is_err() {
+            } else if old.len() > 0 {
                 let reason = "it exists and is not a satchel image; choose another name";
-                return Err(Error::refused(Errno::EEXIST, reason));
+                superblock_of(old)
+                    .map_err(|_| Error::refused(Errno::EEXIST, reason))?
+                    .ensure_unsealed()?;
             }
         }
         let new = Replacement::begin(path)?;
         close_files();
-        self.copy_to(&*open_file(&new.path(), FileOptions { no_lock: true, ..writable })?)?;
+        self.copy_to(new.open()?)?;
         new.commit()
     }
 
-    /// Closes the volume meanwhile, so that the copy is a clean one. Zeros become holes.
-    fn copy_to(&mut self, target: &dyn Device) -> Result<()> {
-        let copied = self.image.volume().close().and_then(|()| self.copy_blocks(target));
+    /// Closes the volume meanwhile, so that even a full one can be copied.
+    fn copy_to(&mut self, target: Arc<dyn Device>) -> Result<()> {
+        let volume = self.image.volume();
+        let preallocated = volume.store().opened().preallocated;
+        let copied = volume
+            .close()
+            .and_then(|()| volume.duplicate_as(target, preallocated, &mut |_| Ok(())));
         *self = Self::on(self.device.clone(), self.file.clone(), self.access)?;
         copied
-    }
-
-    fn copy_blocks(&self, target: &dyn Device) -> Result<()> {
-        let (volume, len) = (self.image.volume(), self.device.len());
-        // Recovery looks at blocks that may have been freed since.
-        let is_crashed = !self.access.writes() && volume.store().opened().in_use;
-        let end = if is_crashed { len } else { tables::used_end(&volume.view())?.offset().0 };
-        let is_preallocated = volume.store().opened().preallocated;
-        if is_preallocated {
-            backing::back(target, Offset(0), len)?;
-        }
-        let mut chunk = vec![0; CHUNK_BYTES];
-        for start in (0..end.min(len)).step_by(CHUNK_BYTES) {
-            let chunk = &mut chunk[..(len - start).min(CHUNK_BYTES as u64) as usize];
-            self.device.read(Offset(start), chunk)?;
-            for (at, block) in (start..).step_by(BLOCK_SIZE).zip(chunk.chunks(BLOCK_SIZE)) {
-                if is_preallocated || backing::is_stored(block) {
-                    target.write(Offset(at), block)?;
-                }
-            }
-        }
-        if target.len() < len {
-            target.write(Offset(len - 1), &[0])?;
-        }
-        Ok(())
     }
 }

@@ -4,12 +4,14 @@ use std::fs::{self, File, OpenOptions, Permissions};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use tempfile::{Builder, TempPath};
 
-use crate::error::Result;
-use crate::image::sync_name;
+use super::{open_file, sync_name};
+use crate::device::{Device, FileDevice, FileOptions};
+use crate::error::{Error, Result};
 
 const PREFIX: &str = ".satchel-new-";
 
@@ -21,11 +23,62 @@ pub(crate) struct Replacement {
     replaces: bool,
 }
 
+/// The name of an image that is to be made. What has it now stays locked, so that nobody mounts it.
+pub(crate) struct Destination<'a> {
+    path: &'a Path,
+    /// With whether it is blank.
+    old: Option<(Arc<FileDevice>, bool)>,
+}
+
+impl<'a> Destination<'a> {
+    /// Fails if something would be lost, unless by `force`.
+    pub fn claim(path: &'a Path, force: bool) -> Result<Self> {
+        let open = || -> Result<_> {
+            let old = open_file(path, FileOptions { writable: true, ..Default::default() })?;
+            ensure_replaceable(&old, force).map(|is_blank| (old, is_blank))
+        };
+        Ok(Destination { path, old: path.exists().then(open).transpose()? })
+    }
+
+    /// That of a device or a blank file.
+    pub fn size(&self) -> Option<u64> {
+        let (old, is_blank) = self.old.as_ref()?;
+        old.capacity().or((*is_blank && old.len() > 0).then(|| old.len()))
+    }
+
+    /// A device is written in place.
+    pub fn block_device(&self) -> Option<Arc<FileDevice>> {
+        self.old.as_ref().map(|(old, _)| old.clone()).filter(|old| old.capacity().is_some())
+    }
+
+    pub fn begin(&self) -> Result<Replacement> {
+        match self.block_device() {
+            Some(_) => Err(Error::refused(
+                nix::errno::Errno::EINVAL,
+                "it is a device; give the name of a file",
+            )),
+            None => Replacement::begin(self.path),
+        }
+    }
+}
+
+/// Returns whether it is blank.
+pub(super) fn ensure_replaceable(old: &FileDevice, force: bool) -> Result<bool> {
+    super::locate::superblock_of(old).map_or(Ok(()), |found| found.ensure_unsealed())?;
+    match old.is_blank()? {
+        false if !force => Err(Error::refused(
+            nix::errno::Errno::EEXIST,
+            "it already holds data; pass --force to replace that",
+        )),
+        is_blank => Ok(is_blank),
+    }
+}
+
 pub(crate) fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-fn path_of_descriptor(file: &File) -> PathBuf {
+pub(super) fn path_of_descriptor(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
@@ -63,6 +116,14 @@ impl Replacement {
     /// Where the new file can be opened meanwhile.
     pub fn path(&self) -> PathBuf {
         self.interim.as_deref().map_or_else(|| path_of_descriptor(&self.file), Path::to_owned)
+    }
+
+    /// The new file, to make an image in.
+    pub fn open(&self) -> Result<Arc<FileDevice>> {
+        open_file(
+            &self.path(),
+            FileOptions { writable: true, ignore_lock: true, ..Default::default() },
+        )
     }
 
     /// Never replaces a file that has appeared since the beginning.
