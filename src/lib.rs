@@ -19,7 +19,9 @@
 //! ```
 
 // The layers. Each uses only those above it.
+mod blocking_pool;
 mod error;
+mod size;
 mod sys;
 
 mod device;

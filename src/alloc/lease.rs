@@ -90,8 +90,7 @@ impl<'d> Lease<'d> {
         mut change: impl FnMut(&mut Txn<'_>) -> Result<T>,
         then: impl FnOnce(T) -> U,
     ) -> Result<U> {
-        let mut writer = self.disk.writer();
-        let value = writer.update(|txn| {
+        let (value, mut writer) = self.disk.update_and_hold(|txn| {
             self.held.iter().try_for_each(|run| txn.adopt(*run))?;
             change(txn)
         })?;

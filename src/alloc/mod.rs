@@ -28,7 +28,7 @@ pub(crate) use self::txn::Txn;
 use self::windows::Window;
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, FileBlock, InodeNo, Run};
-use crate::store::{Access, CommitError, Store};
+use crate::store::{Access, CommitError, Store, when_at_hand, without_waiting};
 
 /// The first may make room in the volume, and the second then on the host.
 const MOST_RECLAIMS: u32 = 2;
@@ -66,7 +66,18 @@ impl Disk {
 
     /// Runs one transaction. See [`Writer::update`].
     pub fn update<T>(&self, change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
-        self.writer().update(change)
+        self.update_and_hold(change).map(|(value, _)| value)
+    }
+
+    /// Also returns the writer, which it lets go of while it waits for slow storage.
+    fn update_and_hold<T>(
+        &self,
+        mut change: impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<(T, Writer<'_>)> {
+        when_at_hand(|| {
+            let mut writer = self.writer();
+            writer.update(|txn| without_waiting(|| change(txn))).map(|value| (value, writer))
+        })
     }
 }
 

@@ -187,7 +187,7 @@ impl Survey<'_> {
                 let sum = |index: usize| table.as_ref().map_or(0, |it| it.checksums()[index].get());
                 let crcs = piece.blocks().zip(slot.index..).map(|(at, it)| salt.mix(at, sum(it)));
                 let blocks = room_for(piece, &mut buf);
-                for (at, flaw) in store.read_data(piece.start, blocks, crcs)? {
+                for (at, flaw) in store.read_data(piece.start, blocks, &crcs.collect::<Vec<_>>())? {
                     if flaw == UNREADABLE {
                         unreadable.push(at);
                     } else if table.is_some() || at >= self.source.device_end {
@@ -222,7 +222,7 @@ impl Survey<'_> {
     /// What the host cannot read comes as zeros.
     pub(super) fn read_unverified<'b>(&self, run: Run, buf: &'b mut Vec<u8>) -> Result<&'b [u8]> {
         let blocks = room_for(run, buf);
-        self.source.volume.store().read_data(run.start, blocks, [])?;
+        self.source.volume.store().read_data(run.start, blocks, &[])?;
         Ok(blocks)
     }
 

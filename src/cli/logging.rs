@@ -18,12 +18,19 @@ pub(super) enum Destination<'a> {
     Syslog,
 }
 
-/// Passes to syslog what the inner logger's filter lets through.
-struct Syslog(env_logger::Logger);
+/// These would tell of signed URLs and of headers, so no filter can let them through.
+const SILENCED: [&str; 2] = ["ureq", "rustls"];
 
-impl Log for Syslog {
+struct Logger {
+    /// It also writes, unless the log goes to syslog.
+    filter: env_logger::Logger,
+    to_syslog: bool,
+}
+
+impl Log for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        self.0.enabled(metadata)
+        self.filter.enabled(metadata)
+            && !SILENCED.iter().any(|it| metadata.target().starts_with(it))
     }
 
     fn log(&self, record: &Record<'_>) {
@@ -33,8 +40,12 @@ impl Log for Syslog {
             Level::Info => libc::LOG_INFO,
             Level::Debug | Level::Trace => libc::LOG_DEBUG,
         };
-        if self.0.matches(record) {
-            sys::syslog(priority, &text::one_line(&record.args().to_string()));
+        match self.enabled(record.metadata()) && self.filter.matches(record) {
+            true if self.to_syslog => {
+                sys::syslog(priority, &text::one_line(&record.args().to_string()))
+            }
+            true => self.filter.log(record),
+            false => {}
         }
     }
 
@@ -57,12 +68,9 @@ pub(super) fn start(destination: Destination<'_>) -> Outcome<()> {
         let file = std::fs::File::options().create(true).append(true).open(path).about(path)?;
         builder.target(env_logger::Target::Pipe(Box::new(file)));
     }
-    let logger = builder.build();
-    log::set_max_level(logger.filter());
-    let _ = log::set_boxed_logger(if matches!(destination, Destination::Syslog) {
-        Box::new(Syslog(logger))
-    } else {
-        Box::new(logger)
-    });
+    let filter = builder.build();
+    log::set_max_level(filter.filter());
+    let to_syslog = matches!(destination, Destination::Syslog);
+    let _ = log::set_boxed_logger(Box::new(Logger { filter, to_syslog }));
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! The command line: one file for each command, and no file system logic.
 
+mod cache;
 mod check;
 mod clone;
 mod compact;
@@ -56,6 +57,7 @@ enum Command {
     Fork(fork::Args),
     Copy(copy::Args),
     Diff(diff::Args),
+    Cache(cache::Args),
     Upgrade(upgrade::Args),
 }
 
@@ -77,6 +79,7 @@ impl Command {
             Command::Fork(args) => args.run(),
             Command::Copy(args) => args.run(),
             Command::Diff(args) => args.run(),
+            Command::Cache(args) => args.run(),
             Command::Upgrade(args) => args.run(),
         }
     }

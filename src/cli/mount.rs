@@ -12,6 +12,7 @@ use nix::unistd::{self, ForkResult, Pid};
 use super::failure::{About, Failure, Outcome};
 use super::logging::{self, Destination};
 use super::size;
+use crate::device::url;
 use crate::fuse::{self, Daemon, LeaseWatch, MountOptions, MountPoint, StartError, Visibility};
 use crate::{CreateOptions, Image, sys};
 
@@ -33,7 +34,7 @@ Mount options (-o, separated by commas):
   nolock            Go without the lock if the host has none
   takeover          Open an image that another node has not closed
   salvage           Read what can be read of a damaged image
-  base=IMAGE        Where the base of a layer is now
+  base=IMAGE|URL    Where the base of a layer is now
   offset=BYTES      Where the image starts in the file
   uid=N, gid=N      Show every file as owned so
   log=FILE          Log to this file instead of syslog";
@@ -57,7 +58,7 @@ pub(super) struct Args {
 /// What to mount, where and how.
 #[derive(clap::Args)]
 pub(super) struct Mount {
-    /// An image file or block device
+    /// An image file, a block device, or an http://, https:// or s3:// URL
     pub image: PathBuf,
     /// The mount point, or /dev/fd/N for a FUSE connection that is mounted already
     pub dir: PathBuf,
@@ -88,7 +89,7 @@ impl Args {
         if !self.foreground {
             return mount.leave_daemon().map(|()| ExitCode::SUCCESS);
         }
-        let (point, options) = mount.prepare(Visibility::Stacked)?;
+        let (point, options) = mount.prepare(Visibility::Stacked, false)?;
         let daemon = mount.start(&point, &options, None, Destination::StandardError);
         daemon.map_err(|why| mount.explain(why))?.serve(|| ()).about(&mount.image)?;
         Ok(ExitCode::SUCCESS)
@@ -106,8 +107,15 @@ impl Mount {
         Ok(options)
     }
 
-    pub fn prepare(&self, visibility: Visibility) -> Outcome<(MountPoint, MountOptions)> {
-        let options = MountOptions { visibility, ..self.parse_options()? };
+    pub fn prepare(
+        &self,
+        visibility: Visibility,
+        is_ephemeral: bool,
+    ) -> Outcome<(MountPoint, MountOptions)> {
+        let mut options = MountOptions { visibility, is_ephemeral, ..self.parse_options()? };
+        if url::as_url(&self.image).is_some() && !is_ephemeral {
+            options.flags.insert(nix::mount::MsFlags::MS_RDONLY);
+        }
         if self.create && options.offset > 0 {
             return Err(Failure::usage(
                 "--create cannot make an image at an offset; leave one out",
@@ -119,7 +127,7 @@ impl Mount {
 
     /// Mounts for longer than this process lasts.
     pub fn leave_daemon(&self) -> Outcome<()> {
-        let (point, options) = self.prepare(Visibility::Stacked)?;
+        let (point, options) = self.prepare(Visibility::Stacked, false)?;
         self.in_background(&point, &options, None).map(drop).map_err(|why| self.explain(why))
     }
 
@@ -144,7 +152,10 @@ impl Mount {
             clear_after_death(dir, lease.as_ref()).map_err(fuse::explain_limit).about(dir)?;
         }
         logging::start(options.log.as_deref().map_or(default_log, Destination::File))?;
-        if self.create && self.image.symlink_metadata().is_err() {
+        if self.create
+            && url::as_url(&self.image).is_none()
+            && self.image.symlink_metadata().is_err()
+        {
             create_whole(&self.image).map_err(fuse::explain_limit).about(&self.image)?;
         }
         Daemon::start(&self.image, point, options, lease).map_err(|error| match error {

@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use crate::device::url;
 use crate::format::Timestamp;
 
 /// Control characters, and those that reorder the text around them.
@@ -35,8 +36,9 @@ pub(super) fn escape(name: &[u8]) -> String {
     })
 }
 
+/// Of a URL, only what is no secret.
 pub(super) fn escape_path(path: &Path) -> String {
-    escape(path.as_os_str().as_bytes())
+    escape(url::redact(path).as_os_str().as_bytes())
 }
 
 /// In UTC, to the second, as RFC 3339 has it. A time too remote for that is shown as a count.

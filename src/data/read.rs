@@ -62,7 +62,7 @@ impl ReadPlan {
 
     /// Fills `blocks`, which is as long as the range that was planned.
     pub fn read(self, store: &Store, blocks: &mut [u8]) -> Result<()> {
-        let (mut filled, mut crcs) = (0, self.crcs.into_iter());
+        let (mut filled, mut crcs) = (0, &self.crcs[..]);
         if let Some(inline) = self.inline {
             blocks[..INLINE_BYTES].copy_from_slice(&inline);
             filled = INLINE_BYTES;
@@ -72,7 +72,9 @@ impl ReadPlan {
             let start = (row[0].first - self.first) as usize * BLOCK_SIZE;
             blocks[filled..start].fill(0);
             filled = (row[row.len() - 1].end() - self.first) as usize * BLOCK_SIZE;
-            store.read_verified(row[0].run.start, &mut blocks[start..filled], &mut crcs)?;
+            let expected;
+            (expected, crcs) = crcs.split_at((filled - start) / BLOCK_SIZE);
+            store.read_verified(row[0].run.start, &mut blocks[start..filled], expected)?;
         }
         blocks[filled..].fill(0);
         for (block, contents) in self.logged {

@@ -17,7 +17,7 @@ use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{Whence, lseek};
 
 use super::hosted::Reach;
-use super::{Barrier, Device, Holder, Hosted, Offset, lock};
+use super::{Barrier, Device, Holder, Hosted, Latency, Offset, lock};
 use crate::error::{Error, Result};
 use crate::sys;
 
@@ -34,6 +34,8 @@ pub(crate) struct FileOptions {
     pub no_lock: bool,
     /// Do not even ask for the lock.
     pub ignore_lock: bool,
+    /// For a URL, the memory for what cannot go into the cache on disk, if not the default.
+    pub memory: Option<u64>,
     /// Whoever last wrote to the image is known to have ended.
     pub take_over: bool,
 }
@@ -100,10 +102,6 @@ impl FileDevice {
             was_cut: false.into(),
             base: OnceLock::new(),
         })
-    }
-
-    pub fn set_base(&self, base: Arc<dyn Device>) {
-        let _ = self.base.set(base);
     }
 
     /// Whether formatting would destroy nothing. Of a block device, only both ends are read.
@@ -311,6 +309,28 @@ impl Device for FileDevice {
 
     fn base(&self) -> Option<Arc<dyn Device>> {
         self.base.get().cloned()
+    }
+
+    fn set_base(&self, base: Arc<dyn Device>) {
+        let _ = self.base.set(base);
+    }
+
+    fn latency(&self) -> Latency {
+        Latency::Unknown
+    }
+
+    fn load(&self, at: Offset, len: u64) -> io::Result<()> {
+        // The host takes no more of a hint than its own read-ahead, and sends them side by side.
+        const PIECE: u64 = 128 << 10;
+        let pieces = (at.0..self.len().min(at.0 + len)).step_by(PIECE as usize).map(Offset);
+        for piece in pieces.clone() {
+            let advice = PosixFadviseAdvice::POSIX_FADV_WILLNEED;
+            let _ = posix_fadvise(&self.file, self.host_offset(piece)?, PIECE as i64, advice);
+        }
+        // A bad sector is for the one who wants it to meet.
+        let mut scratch = vec![0; PIECE as usize];
+        pieces.for_each(|piece| drop(self.read(piece, &mut scratch)));
+        Ok(())
     }
 
     fn capacity(&self) -> Option<u64> {

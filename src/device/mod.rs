@@ -1,4 +1,4 @@
-//! Where an image's bytes live: a host file, a block device or memory.
+//! Where an image's bytes live: a host file, a block device, memory or a server.
 //!
 //! The layers above assume only this of a device: a write is visible to later reads at once, it is
 //! durable after the next flush, and until then each 512-byte sector of it may be lost on its own.
@@ -9,6 +9,8 @@ mod hosted;
 pub(crate) mod lock;
 mod memory;
 pub(crate) mod mount_table;
+pub(crate) mod remote;
+pub(crate) mod url;
 
 use std::io;
 use std::ops::Add;
@@ -17,6 +19,18 @@ use std::sync::Arc;
 pub(crate) use file::{FileDevice, FileOptions};
 pub(crate) use hosted::{Holder, Hosted};
 pub(crate) use memory::MemoryDevice;
+
+/// The unit in which slow storage is read.
+pub(crate) const CHUNK_BYTES: u64 = 256 << 10;
+const ROOM_AHEAD: u64 = 8 << 20;
+
+/// How long a read may take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Latency {
+    None,
+    Unknown,
+    High,
+}
 
 /// A position in the image, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -77,6 +91,33 @@ pub(crate) trait Device: Send + Sync {
     /// If the image is a layer, what holds its base.
     fn base(&self) -> Option<Arc<dyn Device>> {
         None
+    }
+
+    /// Gives a device that has just been opened what [`Device::base`] is to return.
+    fn set_base(&self, _base: Arc<dyn Device>) {}
+
+    fn latency(&self) -> Latency {
+        Latency::None
+    }
+
+    /// Waits until a range is quick to read. It fails only if reading any of it would.
+    fn load(&self, _at: Offset, _len: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Whether the chunk at `at` is known to be quick to read without that.
+    fn has_cached(&self, _at: Offset) -> bool {
+        false
+    }
+
+    /// How many bytes can be loaded in advance, and still be there when they are read.
+    fn room_ahead(&self) -> u64 {
+        ROOM_AHEAD
+    }
+
+    /// Hears that the block at `at` was wrong. Returns whether reading it again could help.
+    fn distrust(&self, _at: Offset) -> bool {
+        false
     }
 
     /// The length that the device cannot pass, if it has one.

@@ -15,9 +15,9 @@ use super::ending::{Event, Events, LeaseWatch};
 use super::filesystem::Dispatcher;
 use super::server::Server;
 use super::{MountOptions, MountPoint, detach};
-use crate::device::FileOptions;
 use crate::device::lock::{CLOSING_THREAD, SERVING_THREAD};
 use crate::device::mount_table::MountEntry;
+use crate::device::{FileOptions, Latency, url};
 use crate::error::{Error, Result};
 use crate::image::{open_with_base, throwaway_layer};
 use crate::sys;
@@ -25,6 +25,9 @@ use crate::volume::{Settings, Volume};
 
 /// Enough read-ahead for two of the largest requests at once. Only root may raise it.
 const READ_AHEAD_KIB: &str = "2048";
+
+/// This part of `cache=` is for what has been fetched from a URL, and has no room on disk.
+const FETCHED_SHARE: u64 = 6;
 
 /// A mount that the kernel knows of. Its requests wait until [`Daemon::serve`].
 pub(crate) struct Daemon {
@@ -60,12 +63,13 @@ impl Daemon {
             offset: options.offset,
             no_lock: !options.lock,
             take_over: options.take_over,
+            memory: Some(options.settings.cache_bytes / FETCHED_SHARE),
             ..Default::default()
         };
         let mut device =
             open_with_base(image, file_options, options.base.as_deref()).map_err(about_image)?;
         // An image that was passed as a descriptor may have no name.
-        let mut source = image.canonicalize().unwrap_or_else(|_| image.to_owned());
+        let mut source = image.canonicalize().unwrap_or_else(|_| url::redact(image));
         if options.is_ephemeral {
             device = throwaway_layer(device).map_err(about_image)?;
             // Nothing may take it for a writer of the image.
@@ -73,7 +77,10 @@ impl Daemon {
                 ["ephemeral:".as_ref(), source.as_os_str()].join(std::ffi::OsStr::new("")).into();
         }
         let budget = Budget::within_limits(options).map_err(about_point)?;
-        let settings = Settings { cache_bytes: budget.cache_bytes, ..options.settings };
+        let mut chain = std::iter::successors(Some(device.clone()), |device| device.base());
+        let is_remote = chain.any(|device| device.latency() == Latency::High);
+        let fetched = if is_remote { budget.cache_bytes / FETCHED_SHARE } else { 0 };
+        let settings = Settings { cache_bytes: budget.cache_bytes - fetched, ..options.settings };
         let unopened = Volume::examine(device, access, settings).map_err(about_image)?;
 
         let events = Events::watch(lease).map_err(|error| about_point(error.into()))?;

@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use super::batch::LONGEST_BATCHED;
 use super::caller::Caller;
 use super::convert::{errno, reply_empty};
-use super::server::Server;
+use super::server::{Answered, Server};
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
 use crate::volume::{Credentials, Fallocate, Stamping};
@@ -29,7 +29,14 @@ pub(super) struct Write {
 }
 
 impl Server {
-    pub fn read(&self, file: InodeNo, offset: u64, len: u32, open: OpenFlags, reply: ReplyData) {
+    pub fn read(
+        &self,
+        file: InodeNo,
+        offset: u64,
+        len: u32,
+        open: OpenFlags,
+        reply: ReplyData,
+    ) -> Answered<ReplyData> {
         SCRATCH.with_borrow_mut(|scratch| {
             match self.volume.read(file, offset, len as usize, scratch) {
                 Ok((inode, bytes)) => {
@@ -40,10 +47,11 @@ impl Server {
                         self.note_access(&inode);
                     }
                     reply.data(bytes);
+                    Ok(())
                 }
-                Err(error) => reply.error(errno(error)),
+                Err(error) => Err((reply, error)),
             }
-        });
+        })
     }
 
     pub fn stamping(&self) -> Stamping {

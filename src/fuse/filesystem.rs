@@ -15,7 +15,7 @@ use super::convert::{errno, reply_empty, reply_xattr};
 use super::names::{Name, Wanted};
 use super::open_files::PLAIN;
 use super::requests::Kind;
-use super::server::Server;
+use super::server::{Server, answer};
 use super::{control, ioctl};
 use crate::format::{BLOCK_SIZE, MAX_NAME_LEN, Timestamp};
 use crate::volume::{self, AttrChange, Pinned, RenameMode};
@@ -57,7 +57,8 @@ impl Filesystem for Dispatcher {
 
     fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let fs = self.turn(request, Kind::Lookup);
-        fs.lookup(fs.inode_of(dir), name.as_bytes(), reply);
+        let name = fs.name(dir, name);
+        fs.read_only(reply, ReplyEntry::error, move |fs, reply| fs.lookup(&name, reply));
     }
 
     fn forget(&self, request: &Request, node: INodeNo, count: u64) {
@@ -139,13 +140,13 @@ impl Filesystem for Dispatcher {
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
         let fs = self.turn(request, Kind::Readlink);
-        match fs.volume.read_link(fs.inode_of(node)) {
-            Ok(target) => {
-                fs.volume.inode(fs.inode_of(node)).iter().for_each(|link| fs.note_access(link));
+        let link = fs.inode_of(node);
+        fs.read_only(reply, ReplyData::error, move |fs, reply| {
+            answer(fs.volume.read_link(link), reply, |reply, target| {
+                fs.volume.inode(link).iter().for_each(|link| fs.note_access(link));
                 reply.data(&target);
-            }
-            Err(error) => reply.error(errno(error)),
-        }
+            })
+        });
     }
 
     fn mknod(
@@ -311,7 +312,9 @@ impl Filesystem for Dispatcher {
         reply: ReplyData,
     ) {
         let fs = self.turn_moving(request, Kind::Read, len as usize);
-        fs.read(fs.inode_of(node), offset, len, open, reply);
+        fs.read_only(reply, ReplyData::error, move |fs, reply| {
+            fs.read(fs.inode_of(node), offset, len, open, reply)
+        });
     }
 
     fn write(
@@ -372,7 +375,9 @@ impl Filesystem for Dispatcher {
         reply: ReplyDirectory,
     ) {
         let fs = self.turn(request, Kind::Readdir);
-        fs.read_dir(fs.inode_of(node), offset, reply);
+        fs.read_only(reply, ReplyDirectory::error, move |fs, reply| {
+            fs.read_dir(fs.inode_of(node), offset, reply)
+        });
     }
 
     fn readdirplus(
@@ -384,7 +389,9 @@ impl Filesystem for Dispatcher {
         reply: ReplyDirectoryPlus,
     ) {
         let fs = self.turn(request, Kind::Readdirplus);
-        fs.read_dir_plus(fs.inode_of(node), offset, reply);
+        fs.read_only(reply, ReplyDirectoryPlus::error, move |fs, reply| {
+            fs.read_dir_plus(fs.inode_of(node), offset, reply)
+        });
     }
 
     fn releasedir(
@@ -453,13 +460,25 @@ impl Filesystem for Dispatcher {
                     .unwrap_or_else(|| server.answer(caller, inode, &name, room));
                 reply_xattr(reply, room, answer)
             }),
-            None => reply_xattr(reply, room, fs.xattr(inode, name.as_bytes())),
+            None => {
+                let name = name.as_bytes().to_vec();
+                fs.read_only(reply, ReplyXattr::error, move |fs, reply| {
+                    answer(fs.xattr(inode, &name), reply, |reply, value| {
+                        reply_xattr(reply, room, Ok(value))
+                    })
+                })
+            }
         }
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
         let fs = self.turn(request, Kind::Listxattr);
-        reply_xattr(reply, room, fs.xattr_list(Caller::of(request), fs.inode_of(node)));
+        let (caller, inode) = (Caller::of(request), fs.inode_of(node));
+        fs.read_only(reply, ReplyXattr::error, move |fs, reply| {
+            answer(fs.xattr_list(caller, inode), reply, |reply, names| {
+                reply_xattr(reply, room, Ok(names))
+            })
+        });
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {

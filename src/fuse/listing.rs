@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use fuser::{FileAttr, FileType, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 
-use super::convert::{TTL, errno, file_type};
-use super::server::Server;
+use super::convert::{TTL, file_type};
+use super::server::{Answered, Server, answer};
 use crate::error::Result;
 use crate::format::{FileKind, InodeNo};
 use crate::volume::Listed;
@@ -24,59 +24,72 @@ impl Server {
         &self,
         dir: InodeNo,
         offset: u64,
-        mut add: impl FnMut(Item<'_>, u64) -> bool,
+        mut add: impl FnMut(Item<'_>, u64) -> Result<bool>,
     ) -> Result<()> {
+        let mut has_items = false;
         if offset < 2 {
             let inode = self.volume.inode(dir)?;
             self.note_access(&inode);
             let parent = if inode.links == 0 { dir } else { inode.parent };
             for (next, name, number) in [(1, ".", dir), (2, "..", parent)] {
-                if offset < next && add(Item::Dots(name, self.node_of(number)), next) {
+                if offset < next && add(Item::Dots(name, self.node_of(number)), next)? {
                     return Ok(());
                 }
             }
+            has_items = true;
         }
-        let mut has_entries = false;
+        let mut added = Ok(false);
         let listed = self.volume.read_dir(dir, offset, |listed| {
-            has_entries = true;
             let next = listed.entry.key + 1;
-            !add(Item::Entry(listed), next)
+            added = add(Item::Entry(listed), next);
+            has_items |= added.is_ok();
+            matches!(added, Ok(false))
         });
         // What was listed is delivered. The next request starts at the failure, and meets it again.
-        if has_entries { Ok(()) } else { listed }
+        if has_items { Ok(()) } else { listed.and(added.map(drop)) }
     }
 
-    pub fn read_dir(&self, dir: InodeNo, offset: u64, mut reply: ReplyDirectory) {
-        let listed = self.list(dir, offset, |item, next| match item {
-            Item::Dots(name, node) => reply.add(node, next, FileType::Directory, name),
-            Item::Entry(Listed { entry, .. }) => reply.add(
-                self.node_of(entry.inode),
-                next,
-                file_type(entry.kind),
-                OsStr::from_bytes(entry.name),
-            ),
+    pub fn read_dir(
+        &self,
+        dir: InodeNo,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) -> Answered<ReplyDirectory> {
+        let listed = self.list(dir, offset, |item, next| {
+            Ok(match item {
+                Item::Dots(name, node) => reply.add(node, next, FileType::Directory, name),
+                Item::Entry(Listed { entry, .. }) => reply.add(
+                    self.node_of(entry.inode),
+                    next,
+                    file_type(entry.kind),
+                    OsStr::from_bytes(entry.name),
+                ),
+            })
         });
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
+        answer(listed, reply, |reply, ()| reply.ok())
     }
 
-    pub fn read_dir_plus(&self, dir: InodeNo, offset: u64, mut reply: ReplyDirectoryPlus) {
+    pub fn read_dir_plus(
+        &self,
+        dir: InodeNo,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) -> Answered<ReplyDirectoryPlus> {
         let may_cache = !self.changes_unannounced(dir, b"");
         let listed = self.list(dir, offset, |item, next| match item {
-            Item::Dots(name, node) => reply.add(
+            Item::Dots(name, node) => Ok(reply.add(
                 node,
                 next,
                 name,
                 &TTL,
                 &FileAttr { ino: node, ..self.blank_attr(FileKind::Directory) },
                 Generation(0),
-            ),
+            )),
             Item::Entry(listed) => {
                 let (entry, node) = (listed.entry, self.node_of(listed.entry.inode));
                 let (attr, generation, ttl) = match listed.load() {
                     Ok(inode) => (self.attr(&inode), self.generation(&inode), self.ttl(&inode)),
+                    Err(error) if !error.is_corrupt() => return Err(error),
                     // The kernel lists the name, but rejects these attributes and forgets the
                     // inode. So a damaged file is seen, and using it gives EIO.
                     Err(_) => (
@@ -91,12 +104,9 @@ impl Server {
                 if !is_full {
                     listed.lend();
                 }
-                is_full
+                Ok(is_full)
             }
         });
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
+        answer(listed, reply, |reply, ()| reply.ok())
     }
 }

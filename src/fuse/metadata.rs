@@ -8,6 +8,7 @@ use super::caller::{Caller, GROUP_EXECUTE, SETGID};
 use super::server::Server;
 use crate::error::Result;
 use crate::format::{FileKind, Inode, InodeNo};
+use crate::store::{is_missing, without_waiting};
 use crate::volume::xattrs::CAPABILITIES;
 use crate::volume::{ACCESS_ACL, AttrChange, Credentials, NewInode, Owner, XattrMode};
 
@@ -96,7 +97,10 @@ impl Server {
         number: InodeNo,
         answer: impl FnOnce(&Server, Result<Inode>) + Send + 'static,
     ) {
-        match self.volume.inode(number) {
+        match without_waiting(|| self.volume.inode(number)) {
+            Err(error) if is_missing(&error) => {
+                self.in_pool(move |server| answer(server, server.volume.inode(number)))
+            }
             Ok(file) if self.open_files.may_hide_data(&file) => self.in_pool(move |server| {
                 server.collect_through_mount();
                 answer(server, server.volume.inode(number));

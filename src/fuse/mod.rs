@@ -10,7 +10,8 @@
 //! - No thread that holds the connection ever waits for the kernel to finish a request. If the
 //!   daemon were killed then, the thread could not end, so the connection would stay open, so the
 //!   request would never fail. That rules out invalidating entries or the pages of files.
-//! - A worker never waits for another request. What must wait goes to the blocking pool.
+//! - A worker never waits for another request, nor for a read from storage that is known to be slow.
+//!   What must wait goes to the blocking pool.
 //!
 //! # Threads
 //!
@@ -19,7 +20,7 @@
 //! | name | job |
 //! |---|---|
 //! | `fuser-N` | The workers: each reads a request and answers it. One may follow a caller (`affinity`) |
-//! | `satchel-pool` | Requests that wait for others, or that are too long for the follower (`blocking_pool`) |
+//! | `satchel-pool` | Requests that wait for others or for slow storage, or are too long for the follower; also reading ahead |
 //! | `satchel-pages` | Has the kernel write dirty pages. It alone uses the mount, and lacks the connection (`dirty_pages`) |
 //! | `satchel-watcher` | Starts and ends following |
 //! | `satchel-serving` | Waits for signals, or for `run` to let go (`ending`) |
@@ -30,7 +31,6 @@ mod affinity;
 mod attach;
 mod backlog;
 mod batch;
-mod blocking_pool;
 mod budget;
 mod caller;
 pub(crate) mod control;

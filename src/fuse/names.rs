@@ -8,7 +8,7 @@ use nix::errno::Errno;
 
 use super::caller::Caller;
 use super::convert::{TTL, errno, reply_empty};
-use super::server::Server;
+use super::server::{Answered, Server};
 use crate::error::Result;
 use crate::format::{FileKind, Inode, InodeNo};
 use crate::store::Reader;
@@ -37,7 +37,8 @@ impl Server {
                 || self.volume.view().header().snapshots_inode() == Some(dir))
     }
 
-    pub fn lookup(&self, dir: InodeNo, name: &[u8], reply: ReplyEntry) {
+    pub fn lookup(&self, Name { dir, name }: &Name, reply: ReplyEntry) -> Answered<ReplyEntry> {
+        let dir = *dir;
         let may_cache = !self.changes_unannounced(dir, name);
         match self.volume.lookup(dir, name).map(|found| found.map(Pinned::lend)) {
             Ok(Some(inode)) => {
@@ -49,8 +50,9 @@ impl Server {
                 reply.entry(&TTL, &self.blank_attr(FileKind::File), Generation(0))
             }
             Ok(None) => reply.error(fuser::Errno::ENOENT),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => return Err((reply, error)),
         }
+        Ok(())
     }
 
     fn make(&self, at: &Name, Wanted { caller, mode, umask, rdev }: Wanted) -> Result<Inode> {

@@ -15,15 +15,17 @@ use super::MountOptions;
 use super::affinity::Affinity;
 use super::backlog::Workers;
 use super::batch::Batches;
-use super::blocking_pool::BlockingPool;
 use super::control::Jobs;
+use super::convert::errno;
 use super::dirty_pages::DirtyPages;
 use super::ids::Ids;
 use super::open_files::OpenFiles;
 use super::requests::RequestCounts;
+use crate::blocking_pool::BlockingPool;
 use crate::device::mount_table::MountEntry;
 use crate::error::{Error, Result};
 use crate::format::{Inode, InodeNo};
+use crate::store::{is_missing, when_at_hand, without_waiting};
 use crate::volume::Volume;
 
 const LARGEST_REQUEST: u32 = 1 << 20;
@@ -59,6 +61,17 @@ pub(super) struct Server {
     flags: AtomicU64,
     kernel: OnceLock<Kernel>,
     notifier: OnceLock<Notifier>,
+}
+
+/// See [`Server::read_only`].
+pub(super) type Answered<R> = Result<(), (R, Error)>;
+
+pub(super) fn answer<T, R>(outcome: Result<T>, reply: R, send: impl FnOnce(R, T)) -> Answered<R> {
+    match outcome {
+        Ok(value) => send(reply, value),
+        Err(error) => return Err((reply, error)),
+    }
+    Ok(())
 }
 
 /// What was agreed with the kernel.
@@ -163,6 +176,34 @@ impl Server {
 
     pub fn node_of(&self, inode: InodeNo) -> INodeNo {
         if inode == self.root { INodeNo::ROOT } else { INodeNo(inode.0) }
+    }
+
+    /// Runs a request that only reads. It either replies, or hands the reply back with its error. If
+    /// it meets something that slow storage has yet to deliver, it is run again in the pool.
+    pub fn read_only<R: Send + 'static>(
+        self: &Arc<Self>,
+        reply: R,
+        fail: fn(R, fuser::Errno),
+        request: impl Fn(&Arc<Server>, R) -> Answered<R> + Send + 'static,
+    ) {
+        match without_waiting(|| request(self, reply)) {
+            Ok(()) => {}
+            Err((reply, error)) if !is_missing(&error) => fail(reply, errno(error)),
+            Err((reply, _)) => self.in_pool(move |server| {
+                let mut unanswered = Some(reply);
+                let outcome = when_at_hand(|| {
+                    match unanswered.take().map(|it| without_waiting(|| request(server, it))) {
+                        Some(Err((reply, error))) => {
+                            Err(error).inspect_err(|_| unanswered = Some(reply))
+                        }
+                        _ => Ok(()),
+                    }
+                });
+                if let (Some(reply), Err(error)) = (unanswered, outcome) {
+                    fail(reply, errno(error));
+                }
+            }),
+        }
     }
 
     /// Runs an operation that changes the volume, and then `answer`. If it lacks room that a deleted

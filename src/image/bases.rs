@@ -13,7 +13,7 @@ use nix::errno::Errno;
 
 use super::directory_of;
 use super::locate::{open_image, superblock_of};
-use crate::device::{Device, FileDevice, FileOptions};
+use crate::device::{Device, FileOptions, url};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, Superblock};
 use crate::store::read_base_name;
@@ -25,30 +25,34 @@ fn refuse(why: impl Into<String>) -> Error {
 }
 
 fn about_base(path: &Path, error: Error) -> Error {
-    error.reworded(|error| format!("its base {}: {error}", path.display()))
+    error.reworded(|error| format!("its base {}: {error}", url::redact(path).display()))
 }
 
 /// Does nothing unless `device` holds a layer. `moved` must be one of its bases.
 pub(super) fn attach_bases(
-    device: &Arc<FileDevice>,
+    device: &Arc<dyn Device>,
     path: &Path,
     moved: Option<&Path>,
+    memory: Option<u64>,
 ) -> Result<()> {
-    let Some(mut superblock) = superblock_of(&**device).ok().filter(Superblock::is_layer) else {
-        return Ok(());
+    let mut superblock = match superblock_of(&**device) {
+        Ok(found) if found.is_layer() => found,
+        Err(error @ Error::Io(_)) => return Err(error),
+        // Opening it will tell.
+        _ => return Ok(()),
     };
     let from_environment = std::env::var_os("SATCHEL_BASE").filter(|name| !name.is_empty());
     let mut moved = moved.map(Path::to_owned).or(from_environment.map(PathBuf::from));
     let (mut layer, mut above) = (device.clone(), vec![path.canonicalize().unwrap_or(path.into())]);
     let mut mismatch = None;
     while superblock.is_layer() {
-        let offered = moved.as_ref().map(|path| open_base(path, &superblock, &above));
+        let offered = moved.as_ref().map(|path| open_base(path, &superblock, &above, memory));
         let found = match offered.transpose() {
             Ok(Some(found)) => Ok(found).inspect(|_| (moved, mismatch) = (None, None)),
             other => {
                 mismatch = mismatch.or(other.err());
                 recorded_place(&*layer, &above[above.len() - 1])
-                    .and_then(|path| open_base(&path, &superblock, &above))
+                    .and_then(|path| open_base(&path, &superblock, &above, memory))
             }
         };
         let (path, base, its_superblock) =
@@ -63,7 +67,12 @@ pub(super) fn attach_bases(
 fn recorded_place(layer: &dyn Device, path: &Path) -> Result<PathBuf> {
     let name = read_base_name(layer)?.filter(|name| !name.is_empty());
     let name = name.ok_or_else(|| refuse(format!("the name of its base is lost; {IF_MOVED}")))?;
-    Ok(directory_of(path).join(OsString::from_vec(name)))
+    let name = PathBuf::from(OsString::from_vec(name));
+    Ok(match (url::as_url(path), url::as_url(&name)) {
+        (_, Some(_)) => name,
+        (Some(_), None) => url::beside(path, &name.to_string_lossy()),
+        (None, None) => directory_of(path).join(name),
+    })
 }
 
 /// `above` are the layers so far, of which `layer` is the last one's superblock.
@@ -71,25 +80,32 @@ fn open_base(
     path: &Path,
     layer: &Superblock,
     above: &[PathBuf],
-) -> Result<(PathBuf, Arc<FileDevice>, Superblock)> {
+    memory: Option<u64>,
+) -> Result<(PathBuf, Arc<dyn Device>, Superblock)> {
     let open = || {
-        let real = path.canonicalize().map_err(|error| {
-            let errno = Errno::from_raw(error.raw_os_error().unwrap_or(libc::ENOENT));
-            Error::refused(errno, format!("{}; {IF_MOVED}", errno.desc()))
-        })?;
+        let real = if url::as_url(path).is_some() { path.to_owned() } else { find_file(path)? };
         if above.contains(&real) || above.len() as u64 > BlockNo::MAX_DEPTH {
             return Err(Error::refused(Errno::ELOOP, "the layers form a cycle, or are too many"));
         }
-        // Merely opening another kind of device can have effects.
-        let kind = real.metadata()?.file_type();
-        if !kind.is_file() && !kind.is_block_device() {
-            return Err(refuse("it is not an image"));
-        }
-        let base = open_image(&real, FileOptions::default())?;
+        let base = open_image(&real, FileOptions { memory, ..Default::default() })?;
         let found = superblock_of(&*base)?;
         ensure_is_base_of(layer, &found, base.len()).map(|()| (real, base, found))
     };
     open().map_err(|error| about_base(path, error))
+}
+
+fn find_file(path: &Path) -> Result<PathBuf> {
+    let real = path.canonicalize().map_err(|error| {
+        let errno = Errno::from_raw(error.raw_os_error().unwrap_or(libc::ENOENT));
+        Error::refused(errno, format!("{}; {IF_MOVED}", errno.desc()))
+    })?;
+    // Merely opening another kind of device can have effects.
+    let kind = real.metadata()?.file_type();
+    if kind.is_file() || kind.is_block_device() {
+        Ok(real)
+    } else {
+        Err(refuse("it is not an image"))
+    }
 }
 
 fn ensure_is_base_of(layer: &Superblock, base: &Superblock, len: u64) -> Result<()> {
@@ -111,6 +127,9 @@ fn ensure_is_base_of(layer: &Superblock, base: &Superblock, len: u64) -> Result<
 
 /// How a layer at `layer` names `base`: so that the two can move together.
 pub(super) fn name_for(base: &Path, layer: &Path) -> Result<Vec<u8>> {
+    if url::as_url(base).is_some() {
+        return Ok(url::redact(base).into_os_string().into_vec());
+    }
     let (base, dir) = (base.canonicalize()?, directory_of(layer).canonicalize()?);
     let common = base.components().zip(dir.components()).take_while(|(a, b)| a == b).count();
     let up = dir.components().skip(common).map(|_| Component::ParentDir);

@@ -49,8 +49,9 @@ fn set_sealed(path: &Path, is_sealed: bool) -> Result<()> {
     {
         return Ok(());
     }
-    let file = open_file(path, FileOptions { writable: true, ..Default::default() })?;
-    attach_bases(&file, path, None)?;
+    let file: Arc<dyn Device> =
+        open_file(path, FileOptions { writable: true, ..Default::default() })?;
+    attach_bases(&file, path, None, None)?;
     Volume::set_sealed(file, is_sealed, QUIETLY)
 }
 

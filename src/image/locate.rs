@@ -6,7 +6,8 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::bases::attach_bases;
-use crate::device::{Device, FileDevice, FileOptions, Offset};
+use crate::device::remote::RemoteDevice;
+use crate::device::{Device, FileDevice, FileOptions, Offset, url};
 use crate::error::{Error, Result};
 use crate::format::Superblock;
 use crate::store::read_superblocks;
@@ -22,16 +23,24 @@ pub(crate) fn open_with_base(
     options: FileOptions,
     moved: Option<&Path>,
 ) -> Result<Arc<dyn Device>> {
-    let file = open_image(path, options)?;
+    let device = open_image(path, options)?;
+    attach_bases(&device, path, moved, options.memory).map(|()| device)
+}
+
+/// Without its bases.
+pub(super) fn open_image(path: &Path, options: FileOptions) -> Result<Arc<dyn Device>> {
+    if let Some(url) = url::as_url(path).filter(|_| !options.writable) {
+        return Ok(Arc::new(RemoteDevice::open(url, options)?));
+    }
+    let file = lock_if_need_be(path, options)?;
     if options.offset > 0 && options.writable {
         claim_room_to_grow(&file)?;
     }
-    attach_bases(&file, path, moved)?;
     Ok(file)
 }
 
 /// A sealed image cannot change, so its readers do without a lock that they cannot get.
-pub(super) fn open_image(path: &Path, options: FileOptions) -> Result<Arc<FileDevice>> {
+fn lock_if_need_be(path: &Path, options: FileOptions) -> Result<Arc<FileDevice>> {
     open_file(path, options).or_else(|error| {
         let unlocked =
             open_file(path, FileOptions { writable: false, ignore_lock: true, ..options });
@@ -49,10 +58,16 @@ pub(crate) fn superblock_of(device: &dyn Device) -> Result<Superblock> {
 
 /// Opens and locks a host file or block device, whatever it holds. The environment can add options.
 pub(crate) fn open_file(path: &Path, mut options: FileOptions) -> Result<Arc<FileDevice>> {
+    refuse_url(path)?;
     let is_set = |name| std::env::var_os(name).is_some_and(|value| value == "1");
     options.no_lock |= is_set("SATCHEL_NOLOCK");
     options.take_over |= is_set("SATCHEL_TAKEOVER");
     FileDevice::open(path, options).map(Arc::new)
+}
+
+pub(super) fn refuse_url(path: &Path) -> Result<()> {
+    let reason = "a URL can only be read; write to a fork or a copy of it";
+    url::as_url(path).map_or(Ok(()), |_| Err(Error::refused(Errno::EROFS, reason)))
 }
 
 /// An embedded image that has not taken its whole size would grow into whatever follows it.

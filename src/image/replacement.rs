@@ -33,6 +33,7 @@ pub(crate) struct Destination<'a> {
 impl<'a> Destination<'a> {
     /// Fails if something would be lost, unless by `force`.
     pub fn claim(path: &'a Path, force: bool) -> Result<Self> {
+        super::locate::refuse_url(path)?;
         let open = || -> Result<_> {
             let old = open_file(path, FileOptions { writable: true, ..Default::default() })?;
             ensure_replaceable(&old, force).map(|is_blank| (old, is_blank))

@@ -29,7 +29,7 @@ impl Store {
         if !self.opened.is_layer() {
             return Ok(());
         }
-        let refuse = |why: &str| Error::refused(nix::errno::Errno::ESTALE, why);
+        let refuse = |why: &str| Error::Unsupported(why.into());
         let device = self.device.base().ok_or_else(|| refuse("it is a layer, and has no base"))?;
         let base = Store::open(device, Access::Read, 0).map_err(Error::seen_from_above)?;
         if base.opened.seal_id != self.opened.base_seal_id {

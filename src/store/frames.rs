@@ -54,7 +54,7 @@ impl Store {
         if slot.as_ref().is_none_or(|slot| slot.get().is_none()) {
             // Each reader fetches the blocks itself, so none waits for the host on another's behalf.
             stored.resize(frame.run.bytes() as usize, 0);
-            self.read_verified(frame.run.start, &mut stored, crcs.iter().copied())?;
+            self.read_verified(frame.run.start, &mut stored, crcs)?;
         }
         let slot = slot.get_or_insert_with(|| self.frames.admit(frame));
         let decoded = slot.get_or_init(|| frame.decode(&stored)).as_deref();

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::Store;
+use super::{Contents, Store};
 use crate::device::Device;
 use crate::error::{Flaw, Result};
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo, Superblock, checksum};
@@ -66,9 +66,13 @@ impl Store {
         &self,
         start: BlockNo,
         blocks: &mut [u8],
+        contents: Contents,
     ) -> io::Result<Vec<BlockNo>> {
+        let bytes = start.offset().0..start.offset().0 + blocks.len() as u64;
+        let mut unreadable = self
+            .read_ahead
+            .around(bytes, contents, || read_blocks(&*self.device, start, blocks))?;
         self.counters.bytes_read.add(blocks.len() as u64);
-        let mut unreadable = read_blocks(&*self.device, start, blocks)?;
         if let Some(replayed) = &self.replayed {
             for (at, block) in (start.0..).map(BlockNo).zip(blocks.chunks_mut(BLOCK_SIZE)) {
                 if replayed.apply(at, block) {
@@ -84,23 +88,23 @@ impl Store {
         &self,
         start: BlockNo,
         blocks: &mut [u8],
-        expected: impl IntoIterator<Item = u32>,
+        expected: &[u32],
     ) -> Result<Vec<(BlockNo, Flaw)>> {
         if start.is_inherited() {
             let flaws = self.base_of(start)?.read_data(start.in_base(), blocks, expected)?;
             return Ok(flaws.into_iter().map(|(at, flaw)| (at.seen_from_above(1), flaw)).collect());
         }
-        let unreadable = self.read_replayed(start, blocks)?;
-        Ok(verify(start, blocks, &unreadable, expected))
+        loop {
+            let unreadable = self.read_replayed(start, blocks, Contents::Data)?;
+            let flaws = verify(start, blocks, &unreadable, expected.iter().copied());
+            if flaws.iter().filter(|(at, _)| self.device.distrust(at.offset())).count() == 0 {
+                return Ok(flaws);
+            }
+        }
     }
 
     /// Like [`Store::read_data`], and fails at the first such block.
-    pub fn read_verified(
-        &self,
-        start: BlockNo,
-        blocks: &mut [u8],
-        expected: impl IntoIterator<Item = u32>,
-    ) -> Result<()> {
+    pub fn read_verified(&self, start: BlockNo, blocks: &mut [u8], expected: &[u32]) -> Result<()> {
         let flaws = self.read_data(start, blocks, expected)?;
         flaws.first().map_or(Ok(()), |(at, flaw)| Err(flaw.at(*at)))
     }

@@ -13,6 +13,7 @@ mod frames;
 mod journal;
 mod media;
 mod open;
+mod read_ahead;
 mod recovery;
 mod tenure;
 mod transaction;
@@ -31,6 +32,8 @@ use self::frames::Frames;
 use self::journal::Journal;
 pub(crate) use self::media::{UNREADABLE, read_blocks};
 pub(crate) use self::open::{Access, read_superblocks};
+use self::read_ahead::{Contents, ReadAhead};
+pub(crate) use self::read_ahead::{is_missing, when_at_hand, with_waiting, without_waiting};
 use self::recovery::Replayed;
 use self::tenure::Tenure;
 pub(crate) use self::transaction::{CommitError, Transaction};
@@ -59,6 +62,7 @@ pub(crate) trait Reader {
 
 pub(crate) struct Store {
     device: Arc<dyn Device>,
+    read_ahead: Arc<ReadAhead>,
     base: Option<Box<Store>>,
     base_name: Vec<u8>,
     /// See [`Store::contents_id`].
@@ -294,10 +298,12 @@ impl Store {
             .map_err(|flaw| flaw.at(at))?;
         let mut block = Arc::new(Block::new_zeroed());
         let bytes = Arc::make_mut(&mut block).as_mut_bytes();
-        let is_readable = self.read_replayed(at, bytes)?.is_empty();
-        let identity = (block.validate(at, self.seal))
-            .map_err(|flaw| if is_readable { flaw } else { UNREADABLE }.at(at))?;
-        Ok((block, identity))
+        let is_readable = self.read_replayed(at, bytes, Contents::Metadata)?.is_empty();
+        match block.validate(at, self.seal) {
+            Ok(identity) => Ok((block, identity)),
+            Err(_) if self.device.distrust(at.offset()) => self.read_home(at),
+            Err(flaw) => Err(if is_readable { flaw } else { UNREADABLE }.at(at)),
+        }
     }
 
     /// Hits and misses of the block cache.

@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
 
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::cache::Cache;
 use super::frames::Frames;
 use super::recovery::Replayed;
-use super::{Journal, Store, read_base_name, read_blocks};
+use super::{Contents, Journal, ReadAhead, Store, read_base_name, read_blocks};
 use crate::device::{Barrier, Device, Hosted, backing};
 use crate::error::{Flaw, Place, Result};
 use crate::format::{
@@ -108,6 +109,7 @@ impl Store {
         cache_bytes: u64,
     ) -> Self {
         let store = Store {
+            read_ahead: ReadAhead::new(device.clone()),
             device,
             base: None,
             base_name: Vec::new(),
@@ -141,7 +143,9 @@ impl Store {
 
     /// Reads the superblock and replays the journal into memory.
     pub fn open(device: Arc<dyn Device>, access: Access, cache_bytes: u64) -> Result<Self> {
+        let started = Instant::now();
         let superblock = read_durable_superblock(&*device, access)?;
+        let took = started.elapsed();
         if access.writes() {
             superblock.ensure_writable()?;
             if let Some((host, holder)) = device.hosted().zip(superblock.holder.as_ref()) {
@@ -152,6 +156,7 @@ impl Store {
             superblock.in_use.then(|| Replayed::load(&*device, &superblock)).transpose()?;
         let end = replayed.as_ref().map_or(superblock.tail, |replayed| replayed.end);
         let mut store = Store { replayed, ..Self::new(device, superblock, access, cache_bytes) };
+        store.read_ahead.note_read(2 * BLOCK_BYTES, took);
         if store.opened.is_layer() {
             store.base_name = read_base_name(store.device())?.unwrap_or_default();
             store.open_base()?;
@@ -224,7 +229,7 @@ impl Store {
                 .flat_map(|row| row.chunks(MOST_BLOCKS_PER_WRITE))
             {
                 buf.resize(row.len() * BLOCK_SIZE, 0);
-                self.read_replayed(row[0], &mut buf)?;
+                self.read_replayed(row[0], &mut buf, Contents::Data)?;
                 self.device.write(row[0].offset(), &buf)?;
             }
             self.barrier_for_homes()?;

@@ -27,6 +27,7 @@ mod large;
 mod layout;
 mod neighbours;
 mod paths;
+mod slow_storage;
 mod stale;
 
 /// A trial's failure is a value, so that some tests can demand one.

@@ -7,6 +7,7 @@ use super::{Volume, acl, inodes, ranges, xattrs};
 use crate::alloc::Need;
 use crate::error::Result;
 use crate::format::{FileKind, Inode, InodeFlags, InodeNo, Timestamp};
+use crate::store::with_waiting;
 
 pub(super) const SETGID: u16 = 0o2000;
 
@@ -167,9 +168,11 @@ impl Volume {
     /// Notes a read of `seen`. A failure must not fail the read.
     pub fn note_access(&self, seen: &Inode) {
         let now = self.now();
-        let noted = self.disk.update(|txn| {
-            let inode = inodes::load(txn, seen.number)?;
-            inodes::store(txn, &Inode { atime: now, ..inode })
+        let noted = with_waiting(|| {
+            self.disk.update(|txn| {
+                let inode = inodes::load(txn, seen.number)?;
+                inodes::store(txn, &Inode { atime: now, ..inode })
+            })
         });
         if let Err(error) = noted {
             log::debug!("inode {}: atime not stored: {error}", seen.number);

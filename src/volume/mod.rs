@@ -62,7 +62,7 @@ pub(crate) use self::xattrs::XattrMode;
 use crate::alloc::{self, Disk, Maintenance};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, INODES_PER_BLOCK, Inode, InodeNo, NameHash, Timestamp};
-use crate::store::{Reader, Store, View};
+use crate::store::{Reader, Store, View, when_at_hand, without_waiting};
 
 /// The name of the directory of snapshots, in the root.
 pub(crate) const SNAPSHOTS_NAME: &[u8] = b".snapshots";
@@ -123,7 +123,7 @@ impl Volume {
     }
 
     pub fn inode(&self, number: InodeNo) -> Result<Inode> {
-        inodes::load(&self.view(), number)
+        when_at_hand(|| without_waiting(|| inodes::load(&self.view(), number)))
     }
 
     /// Makes everything done so far durable.

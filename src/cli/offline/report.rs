@@ -28,7 +28,9 @@ impl End<'_> {
             (End::Tree(top) | End::Archive(top), None) => top.to_owned(),
             (End::Tree(top), Some(path)) => top.join(path),
             (End::Archive(file), Some(path)) => {
-                [file.as_os_str(), path.as_os_str()].join(": /".as_ref()).into()
+                [crate::device::url::redact(file).as_os_str(), path.as_os_str()]
+                    .join(": /".as_ref())
+                    .into()
             }
         }
     }

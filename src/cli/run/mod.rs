@@ -74,8 +74,7 @@ impl Args {
             self.mount.options.insert(0, "allow_other,suid".into());
         }
         let visibility = if is_private { Visibility::Private } else { Visibility::Alone };
-        let (point, options) = self.mount.prepare(visibility)?;
-        let options = MountOptions { is_ephemeral: self.ephemeral, ..options };
+        let (point, options) = self.mount.prepare(visibility, self.ephemeral)?;
         let dir = match &point {
             MountPoint::Directory(dir) => Some(dir.as_path()),
             MountPoint::Descriptor(_) if is_private => {

@@ -16,8 +16,8 @@ pub(super) fn check_name(name: &str) -> Outcome {
 impl Model {
     pub(super) fn ensure_open_dir(&self, dir: Id) -> Outcome {
         require(self.is_dir(dir), Errno::ENOTDIR)?;
-        self.ensure_changeable(dir)?;
-        require(self.is_within(dir, ROOT), Errno::ENOENT)
+        require(self.is_within(dir, ROOT), Errno::ENOENT)?;
+        self.ensure_changeable(dir)
     }
 
     /// The directory and the name for a new entry.

@@ -33,7 +33,7 @@ impl Action for Args {
     const ACCESS: Access = Access::Read;
 
     fn run(self, place: Place<'_>) -> Outcome<()> {
-        let name = place.file.unwrap_or(Path::new("memory"));
+        let name = &crate::device::url::redact(place.file.unwrap_or(Path::new("memory")));
         let path = self.path.as_deref();
         let chosen = path.map(|path| place.find(path, Follow::Yes)).transpose()?;
         let survey = || {
@@ -43,7 +43,7 @@ impl Action for Args {
         let layout = (path.is_none() || self.svg.is_some()).then(survey).transpose()?;
         if let Some((svg, layout)) = self.svg.as_ref().zip(layout.as_ref()) {
             place.ensure_is_not(svg)?;
-            let mut title = text::escape_path(name.file_name().map_or(name, Path::new));
+            let mut title = text::escape_path(name.file_name().map_or(name.as_path(), Path::new));
             title.extend(path.map(|path| format!(": {}", text::escape_path(path))));
             std::fs::write(svg, picture::as_svg(layout, &title)).about(svg)?;
         }

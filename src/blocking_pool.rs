@@ -1,4 +1,4 @@
-//! Threads for work that must not hold up a worker.
+//! Threads for work that waits, and must not hold up a worker of the daemon.
 //!
 //! A new thread inherits its maker's core and scheduling class, so workers do not make these
 //! themselves. One waits for work, and starts its successor before it begins.
@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::{Receiver, Sender, channel};
 
+use nix::sys::signal::{SigSet, SigmaskHow};
 use parking_lot::Mutex;
 
 /// More idle threads than this end.
@@ -15,7 +16,7 @@ const MOST_IDLE: usize = 3;
 
 type Task = Box<dyn FnOnce() + Send>;
 
-pub(super) struct BlockingPool(Sender<Task>);
+pub(crate) struct BlockingPool(Sender<Task>);
 
 struct Threads {
     queue: Mutex<Receiver<Task>>,
@@ -25,8 +26,11 @@ struct Threads {
 impl BlockingPool {
     pub fn start() -> io::Result<Self> {
         let (sender, receiver) = channel();
-        Arc::new(Threads { queue: receiver.into(), idle: 0.into() }).add_thread()?;
-        Ok(BlockingPool(sender))
+        // The threads inherit this, and so leave all signals to those who wait for them.
+        let unblocked = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+        let started = Arc::new(Threads { queue: receiver.into(), idle: 0.into() }).add_thread();
+        unblocked.thread_set_mask()?;
+        started.map(|()| BlockingPool(sender))
     }
 
     pub fn run(&self, task: impl FnOnce() + Send + 'static) {

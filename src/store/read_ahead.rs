@@ -1,0 +1,226 @@
+//! Reading from storage on which each request takes long: few requests, large, and side by side.
+//!
+//! What is loaded lies in the host's cache or the device's, so this keeps no data, and nothing here
+//! can make a read wrong. It is idle for as long as reads are quick.
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use crate::blocking_pool::BlockingPool;
+use crate::device::{CHUNK_BYTES, Device, Latency, Offset};
+use crate::error::{Error, Result};
+
+const CHUNKS_PER_LOAD: u64 = 4;
+const MOST_LOADS: usize = 8;
+/// So many chunks in a row make a stream, which is then read as far ahead as it has come.
+const STREAM: u64 = 3;
+/// Metadata lies together, and is wanted in any order.
+const AHEAD_OF_METADATA: u64 = 8;
+const MOST_CHUNKS_KNOWN: usize = 1 << 16;
+/// After a slow read, it takes this many quick loads to believe that the storage is quick.
+const DOUBT: u32 = 8;
+
+thread_local! {
+    static MAY_WAIT: Cell<bool> = const { Cell::new(true) };
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Contents {
+    Metadata,
+    Data,
+}
+
+pub(super) struct ReadAhead {
+    device: Arc<dyn Device>,
+    latency: Latency,
+    doubt: AtomicU32,
+    state: Mutex<State>,
+    /// `None` if no thread could be started.
+    pool: OnceLock<Option<BlockingPool>>,
+}
+
+#[derive(Default)]
+struct State {
+    chunks: FxHashMap<u64, Chunk>,
+    loads: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Chunk {
+    was_wanted: bool,
+    is_asked_for: bool,
+    is_loaded: bool,
+}
+
+/// The error of a read that would have had to wait.
+struct Missing(Arc<ReadAhead>, Range<u64>);
+
+impl fmt::Display for Missing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "chunks {:?} have not arrived", self.1)
+    }
+}
+
+impl fmt::Debug for Missing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Missing {}
+
+fn missing(error: &Error) -> Option<&Missing> {
+    let Error::Io(error) = error else { return None };
+    error.get_ref()?.downcast_ref()
+}
+
+/// Whether a read failed only because it was [`without_waiting`].
+pub(crate) fn is_missing(error: &Error) -> bool {
+    missing(error).is_some()
+}
+
+fn allowing<T>(may_wait: bool, work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            MAY_WAIT.set(self.0);
+        }
+    }
+    let _restore = Restore(MAY_WAIT.replace(may_wait));
+    work()
+}
+
+/// Within `work`, a read that would wait for slow storage fails instead. So it lets go of its locks.
+pub(crate) fn without_waiting<T>(work: impl FnOnce() -> T) -> T {
+    allowing(false, work)
+}
+
+/// Undoes an enclosing [`without_waiting`].
+pub(crate) fn with_waiting<T>(work: impl FnOnce() -> T) -> T {
+    allowing(true, work)
+}
+
+/// Runs `attempt` again each time it fails for what is missing, once that has been loaded. Where
+/// the caller may not wait either, it gets the failure.
+pub(crate) fn when_at_hand<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    loop {
+        let outcome = attempt();
+        match outcome.as_ref().err().and_then(missing).filter(|_| MAY_WAIT.get()) {
+            Some(Missing(ahead, chunks)) => ahead.load(chunks.clone())?,
+            None => return outcome,
+        }
+    }
+}
+
+impl ReadAhead {
+    pub fn new(device: Arc<dyn Device>) -> Arc<Self> {
+        let (doubt, state, pool) = Default::default();
+        Arc::new(ReadAhead { latency: device.latency(), device, doubt, state, pool })
+    }
+
+    /// Learns from a read of the device. One from a cache takes a fraction of this.
+    pub fn note_read(&self, bytes: u64, took: Duration) {
+        if self.latency == Latency::Unknown && took > Duration::from_micros(700 + bytes / 400) {
+            self.doubt.store(DOUBT, Relaxed);
+        }
+    }
+
+    /// Runs `read`, which reads these bytes of the device.
+    pub fn around<T>(
+        self: &Arc<Self>,
+        bytes: Range<u64>,
+        contents: Contents,
+        read: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        if self.latency != Latency::High && self.doubt.load(Relaxed) == 0 {
+            let started = Instant::now();
+            return read().inspect(|_| self.note_read(bytes.end - bytes.start, started.elapsed()));
+        }
+        let chunks = bytes.start / CHUNK_BYTES..bytes.end.div_ceil(CHUNK_BYTES);
+        if !self.want(chunks.clone(), contents) {
+            if !MAY_WAIT.get() {
+                return Err(io::Error::other(Missing(self.clone(), chunks)));
+            }
+            self.load(chunks)?;
+        }
+        read()
+    }
+
+    /// Starts on what is likely to be wanted next. Returns whether these are at hand.
+    fn want(self: &Arc<Self>, chunks: Range<u64>, contents: Contents) -> bool {
+        let mut state = self.state.lock();
+        let (mut is_news, mut is_at_hand) = (false, true);
+        for number in chunks.clone() {
+            let chunk = state.chunks.entry(number).or_default();
+            // What an earlier mount has fetched says nothing about what this one will lack.
+            chunk.is_loaded |=
+                !chunk.is_asked_for && self.device.has_cached(Offset(number * CHUNK_BYTES));
+            is_news |= !chunk.was_wanted && (chunk.is_asked_for || !chunk.is_loaded);
+            is_at_hand &= chunk.is_loaded;
+            (chunk.was_wanted, chunk.is_asked_for) = (true, true);
+        }
+        if is_news {
+            self.read_on(&mut state, chunks.end, contents);
+        }
+        is_at_hand
+    }
+
+    fn read_on(self: &Arc<Self>, state: &mut State, next: u64, contents: Contents) {
+        let known = |number| state.chunks.get(&number).copied().unwrap_or_default();
+        let most = self.device.room_ahead() / CHUNK_BYTES;
+        let behind =
+            (0..next).rev().take(most as usize).take_while(|it| known(*it).was_wanted).count()
+                as u64;
+        let ahead = match contents {
+            Contents::Metadata => (AHEAD_OF_METADATA + behind).min(most),
+            Contents::Data if behind >= STREAM => behind,
+            Contents::Data => 0,
+        };
+        let end = (next + ahead).min(self.device.len().div_ceil(CHUNK_BYTES));
+        let unasked: Vec<u64> = (next..end).filter(|number| !known(*number).is_asked_for).collect();
+        // It waits until half of the lead is used up, so that the requests are large.
+        if unasked.first().is_none_or(|first| first - next > ahead / 2) {
+            return;
+        }
+        let Some(pool) = self.pool.get_or_init(|| BlockingPool::start().ok()) else { return };
+        let loads = unasked
+            .chunk_by(|a, b| a + 1 == *b)
+            .flat_map(|row| row.chunks(CHUNKS_PER_LOAD as usize));
+        for load in loads.take(MOST_LOADS - state.loads) {
+            load.iter()
+                .for_each(|number| state.chunks.entry(*number).or_default().is_asked_for = true);
+            state.loads += 1;
+            let (ahead, chunks) = (Arc::downgrade(self), load[0]..load[0] + load.len() as u64);
+            pool.run(move || {
+                if let Some(ahead) = ahead.upgrade() {
+                    // Whoever wants it will try again, and hear why it fails.
+                    let _ = ahead.load(chunks);
+                    ahead.state.lock().loads -= 1;
+                }
+            });
+        }
+    }
+
+    fn load(&self, chunks: Range<u64>) -> io::Result<()> {
+        let (started, bytes) = (Instant::now(), (chunks.end - chunks.start) * CHUNK_BYTES);
+        self.device.load(Offset(chunks.start * CHUNK_BYTES), bytes)?;
+        if started.elapsed() < Duration::from_micros(200 + bytes / 2000) {
+            let _ = self.doubt.fetch_update(Relaxed, Relaxed, |doubt| doubt.checked_sub(1));
+        } else {
+            self.doubt.store(DOUBT, Relaxed);
+        }
+        let mut state = self.state.lock();
+        if state.chunks.len() > MOST_CHUNKS_KNOWN {
+            state.chunks.clear();
+        }
+        chunks.for_each(|number| state.chunks.entry(number).or_default().is_loaded = true);
+        Ok(())
+    }
+}
