@@ -22,8 +22,7 @@ $(TEST_TOOLS)/bin/rclone:
 test: setup $(TEST_TOOLS)/bin/rclone ## Run the tests (as root, or with sudo at hand)
 	@contrib/need git:git rsync:rsync sqlite3:sqlite3 setfattr:attr setfacl:acl chattr:e2fsprogs \
 		setcap:libcap2-bin fuse-overlayfs:fuse-overlayfs zstd:zstd perl:perl losetup:mount \
-		nginx:nginx-light openssl:openssl umoci:umoci bsdtar:libarchive-tools xz:xz-utils bzip2:bzip2 file:file
- \
+		nginx:nginx-light openssl:openssl umoci:umoci bsdtar:libarchive-tools xz:xz-utils bzip2:bzip2 file:file \
 		newuidmap:uidmap fuse2fs:fuse2fs dpkg-deb:dpkg
 	@/usr/bin/python3 -c 'import ensurepip' 2>/dev/null || contrib/need ensurepip:python3-venv
 	$(CARGO) test --locked
