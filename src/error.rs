@@ -1,5 +1,6 @@
 //! The four families of failure, and the one place where they become an errno.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fmt, io};
 
 use nix::errno::Errno;
@@ -7,6 +8,18 @@ use nix::errno::Errno;
 use crate::format::{BlockNo, InodeNo};
 
 const TOO_LARGE: &str = "the operation is too large for the journal";
+
+static SERVES_COMMANDS: AtomicBool = AtomicBool::new(false);
+
+/// Says that this process is the `satchel` command, whose user can follow advice about flags.
+pub(crate) fn advise_on_commands() {
+    SERVES_COMMANDS.store(true, Relaxed);
+}
+
+/// A remedy, worded for whoever will read it.
+pub(crate) fn advice(for_commands: &'static str, for_library: &'static str) -> &'static str {
+    if SERVES_COMMANDS.load(Relaxed) { for_commands } else { for_library }
+}
 
 /// The result of any operation on an image.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -49,6 +62,12 @@ pub(crate) enum Place {
     Inode(InodeNo),
     Journal,
     VolumeTree,
+    Superblocks,
+    /// The image has only so many of its bytes.
+    Tail {
+        have: u64,
+        needed: u64,
+    },
 }
 
 /// What is wrong with some bytes, from a decoder that does not know where they lie.
@@ -177,16 +196,25 @@ impl fmt::Display for Place {
             Place::Inode(inode) => write!(f, "inode {inode}"),
             Place::Journal => f.write_str("the journal"),
             Place::VolumeTree => f.write_str("a volume-wide tree"),
+            Place::Superblocks => f.write_str("both superblocks"),
+            Place::Tail { have, needed } => write!(f, "it has {have} of {needed} bytes"),
         }
     }
 }
 
 impl fmt::Display for Damage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let remedy = match self.place {
+        let Damage { place, what } = self;
+        let remedy = match place {
+            Place::Tail { .. } => {
+                return write!(f, "{what}: {place}; copy it again from its source");
+            }
+            Place::Superblocks => {
+                return write!(f, "{place} are {what}; restore the image from a copy");
+            }
             Place::Block(block) if block.is_inherited() => "restore the base from a copy",
-            _ => "run `satchel check --repair`",
+            _ => advice("run `satchel check --repair`", "the `satchel` command can repair it"),
         };
-        write!(f, "{} is damaged: {}; {remedy}", self.place, self.what)
+        write!(f, "{place} is damaged: {what}; {remedy}")
     }
 }

@@ -17,12 +17,20 @@
 //! image.close()?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! Two Cargo features are on by default. `cli` is the `satchel` command, with FUSE, tars and all else
+//! that only it needs. `net` opens `http://`, `https://` and `s3://` URLs.
+
+// Much of the lower layers serves only the command. The default build finds what is truly unused.
+#![cfg_attr(not(all(feature = "cli", feature = "net")), allow(dead_code, unused_imports))]
 
 // The layers. Each uses only those above it.
 mod blocking_pool;
 mod error;
 mod size;
 mod sys;
+
+mod daemons;
 
 mod device;
 
@@ -38,13 +46,17 @@ mod data;
 
 mod volume;
 
+mod check;
+
 mod image;
 
-mod check;
+#[cfg(feature = "cli")]
 mod transfer;
 
+#[cfg(feature = "cli")]
 mod fuse;
 
+#[cfg(feature = "cli")]
 mod cli;
 
 #[cfg(test)]
@@ -53,7 +65,8 @@ mod trials;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub use check::testbed::fuzz;
+#[cfg(feature = "cli")]
 pub use cli::run_command_line;
 pub use error::{Damage, Error, Refusal, Result};
 pub use format::FileKind;
-pub use image::{CreateOptions, DirEntry, File, Image, Metadata};
+pub use image::{CreateOptions, DirEntry, File, Image, Metadata, Problem, Snapshot};

@@ -16,7 +16,7 @@ ifeq ($(origin BINARY),file)
 	@if command -v $(firstword $(CARGO)) >/dev/null || [ ! -x "$(BINARY)" ]; then $(MAKE) build; fi
 endif
 
-install: binary ## Install the command, its helper names, man pages and completions (PREFIX, DESTDIR)
+install: binary ## Install the command, its helper names, man pages, completions and magic file (PREFIX, DESTDIR)
 	install -D -m 755 "$(BINARY)" "$(DESTDIR)$(BINDIR)/satchel"
 	umask 022 && "$(BINARY)" generate "$(DESTDIR)$(DATADIR)"
 	umask 022 && mkdir -p "$(DESTDIR)$(SBINDIR)" "$(DESTDIR)$(DATADIR)/man/man8"
@@ -25,6 +25,7 @@ install: binary ## Install the command, its helper names, man pages and completi
 		case $$helper in fsck.*) page=check ;; *) page=$${helper%%.*} ;; esac; \
 		ln -sfn "../man1/satchel-$$page.1" "$(DESTDIR)$(DATADIR)/man/man8/$$helper.8"; \
 	done
+	install -D -m 644 contrib/install/magic "$(DESTDIR)$(DATADIR)/file/magic/satchel"
 	install -D -m 644 -t "$(DESTDIR)$(DATADIR)/doc/satchel" $(wildcard README.md docs/*.md docs/*.svg)
 	install -D -m 644 -t "$(DESTDIR)$(DATADIR)/doc/satchel/examples" contrib/examples/*
 
@@ -33,7 +34,7 @@ uninstall: ## Remove what `make install` installed, given the same PREFIX and DE
 		$(foreach helper,$(HELPERS),"$(DESTDIR)$(SBINDIR)/$(helper)" "$(DESTDIR)$(DATADIR)/man/man8/$(helper).8") \
 		"$(DESTDIR)$(DATADIR)"/man/man1/satchel.1 "$(DESTDIR)$(DATADIR)"/man/man1/satchel-*.1 \
 		"$(DESTDIR)$(DATADIR)/bash-completion/completions/satchel" \
-		"$(DESTDIR)$(DATADIR)/zsh/site-functions/_satchel" \
+		"$(DESTDIR)$(DATADIR)/zsh/site-functions/_satchel" "$(DESTDIR)$(DATADIR)/file/magic/satchel" \
 		"$(DESTDIR)$(DATADIR)/fish/vendor_completions.d/satchel.fish"
 	rm -rf "$(DESTDIR)$(DATADIR)/doc/satchel"
 

@@ -23,6 +23,17 @@ pub(super) struct BadData {
     undecodable: BTreeSet<Frame>,
 }
 
+impl BadData {
+    pub fn has_inherited(&self) -> bool {
+        let frames = self.undecodable.iter().map(|frame| &frame.run);
+        self.unreadable
+            .iter()
+            .chain(self.rotten.values().flatten())
+            .chain(frames)
+            .any(|run| run.is_inherited())
+    }
+}
+
 /// Blocks whose files must be named. Each list is sorted and disjoint.
 #[derive(Default)]
 pub(super) struct Suspects {

@@ -21,13 +21,14 @@ impl Source<'_> {
         self.walk_inode_tree(file, InodeTree::Content, |key, value| {
             let mut extent = Extent::decode(key, value, self.geometry);
             if let Ok(found) = extent {
+                // Its group may lie past the end: a crash can keep an allocation and lose the lengthening.
                 let group = self.geometry.locate(found.run.start).0;
                 if found.first < previous_end {
                     extent = Err(Flaw("its extents overlap"));
                 } else if let Err(flaw) = self.volume.store().geometry_around(found.run) {
- extent = Err(flaw);
-                } else if !found.run.is_inherited() && self.geometry.group_start(group) >= self.device_end
-                    // A crash may keep an allocation and lose the lengthening of the image.
+                    extent = Err(flaw);
+                } else if !found.run.is_inherited()
+                    && self.geometry.group_start(group) >= self.device_end
                     && self.summary(group)?.is_none_or(|summary| summary.used == 0)
                 {
                     extent = Err(Flaw("an extent lies past the end of the image"));

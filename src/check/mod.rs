@@ -61,21 +61,33 @@ pub(crate) trait Watcher {
 impl Watcher for () {}
 
 /// Writes nothing. Fails only if there is no whole image to check, or the host cannot read it.
-#[cfg(any(test, fuzzing))]
 pub(crate) fn check(device: Arc<dyn Device>, options: &CheckOptions) -> Result<Report> {
     check_watched(device, options, &())
 }
 
-/// Writes nothing. Fails only if there is no whole image to check, or the host cannot read it.
+/// Like [`check`].
 pub(crate) fn check_watched(
     device: Arc<dyn Device>,
     options: &CheckOptions,
     watcher: &dyn Watcher,
 ) -> Result<Report> {
-    match damage_of_bases(&*device, options, watcher)? {
-        Some(report) => Ok(report),
-        None => examine(device, options, watcher).map(|examined| examined.report),
+    examine_with_bases(device, options, watcher).map(|examined| examined.report)
+}
+
+/// If a base is damaged in its metadata, or in data that the layer uses, the report is the base's.
+fn examine_with_bases(
+    device: Arc<dyn Device>,
+    options: &CheckOptions,
+    watcher: &dyn Watcher,
+) -> Result<Examined> {
+    let of_base = |report| Examined { report, ..Default::default() };
+    if let Some(report) = damage_of_bases(&*device, &CheckOptions::default(), watcher)? {
+        return Ok(of_base(report));
     }
+    let examined = examine(device.clone(), options, watcher)?;
+    let inherited =
+        examined.bad.has_inherited().then(|| damage_of_bases(&*device, options, watcher));
+    Ok(inherited.transpose()?.flatten().map_or(examined, of_base))
 }
 
 /// Checks the bases of a layer from the bottom up, as far as they are sound.
@@ -93,6 +105,7 @@ fn damage_of_bases(
     Ok((!report.is_clean()).then_some(Report { is_of_base: true, ..report }))
 }
 
+#[derive(Default)]
 struct Examined {
     report: Report,
     /// The files that a repair leaves in place without being sure of them.

@@ -1,9 +1,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use indicatif::{ProgressBar, ProgressStyle};
-
 use super::failure::{Outcome, print};
+use super::progress::Progress;
 use super::{size, target};
 use crate::data::Level;
 use crate::store::Access;
@@ -34,7 +33,9 @@ impl Args {
         };
         let [before, after] = target::with_volume(&self.image, Access::Write, |volume| {
             let before = volume.store().device().len();
-            show_moves(|moved| volume.compact(recoding, moved))
+            let progress = Progress::new();
+            volume
+                .compact(recoding, &mut |step| progress.follow(step))
                 .map(|()| [before, volume.store().device().len()])
         })?;
         print(format_args!(
@@ -44,14 +45,4 @@ impl Args {
         ))?;
         Ok(ExitCode::SUCCESS)
     }
-}
-
-/// Shows a terminal how many bytes `work` has moved.
-pub(super) fn show_moves<T>(work: impl FnOnce(&mut dyn FnMut(u64)) -> T) -> T {
-    let style = ProgressStyle::with_template("{spinner} moved {binary_bytes} in {elapsed}")
-        .unwrap_or_else(|_| ProgressStyle::default_spinner());
-    let spinner = ProgressBar::new_spinner().with_style(style);
-    let value = work(&mut |bytes| spinner.inc(bytes));
-    spinner.finish_and_clear();
-    value
 }

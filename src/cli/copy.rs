@@ -1,3 +1,5 @@
+use std::fs::Permissions;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -5,6 +7,7 @@ use super::failure::{About, Failure, Outcome};
 use super::progress::Progress;
 use super::target;
 use crate::Image;
+use crate::device::mount_table;
 use crate::error::Result;
 use crate::format::BLOCK_BYTES;
 use crate::fuse::control;
@@ -40,6 +43,13 @@ impl Args {
         let image = image.about(source)?;
         let destination = Destination::claim(dest, *force).about(dest)?;
         let (new, progress) = (destination.begin().about(dest)?, Progress::new());
+        // A backup is as private as its source.
+        let original =
+            mount.as_deref().and_then(|dir| mount_table::mount_at(&dir.canonicalize().ok()?));
+        if let Ok(original) = original.as_ref().map_or(source, |mount| &mount.source).metadata() {
+            let mode = new.file().metadata().about(dest)?.mode() & (original.mode() | 0o600);
+            let _ = new.file().set_permissions(Permissions::from_mode(mode));
+        }
         let copied = match &image {
             Some(image) => copy_image(image, &new, &progress),
             None => {

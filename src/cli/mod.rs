@@ -1,5 +1,6 @@
 //! The command line: one file for each command, and no file system logic.
 
+#[cfg(feature = "net")]
 mod cache;
 mod check;
 mod clone;
@@ -25,11 +26,13 @@ mod text;
 mod umount;
 mod upgrade;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use self::failure::Outcome;
+use self::failure::{Failure, Outcome};
+use crate::device::url::redact_within;
 
 /// A whole POSIX file system in one ordinary file, mounted through FUSE without root
 #[derive(Parser)]
@@ -57,6 +60,7 @@ enum Command {
     Fork(fork::Args),
     Copy(copy::Args),
     Diff(diff::Args),
+    #[cfg(feature = "net")]
     Cache(cache::Args),
     Upgrade(upgrade::Args),
 }
@@ -79,19 +83,32 @@ impl Command {
             Command::Fork(args) => args.run(),
             Command::Copy(args) => args.run(),
             Command::Diff(args) => args.run(),
+            #[cfg(feature = "net")]
             Command::Cache(args) => args.run(),
             Command::Upgrade(args) => args.run(),
         }
     }
 }
 
+/// Exits if the arguments are wrong, or ask for help.
+fn parse(args: &[OsString]) -> CommandLine {
+    CommandLine::try_parse_from(args).unwrap_or_else(|error| {
+        let safe = redact_within(error.to_string(), args.iter().filter_map(|arg| arg.to_str()));
+        if safe == error.to_string() {
+            error.exit();
+        }
+        Failure::usage(safe.lines().next().unwrap_or_default()).exit()
+    })
+}
+
 /// The whole of the `satchel` binary. Not part of the library's API.
 #[doc(hidden)]
 pub fn run_command_line() -> ExitCode {
     crate::sys::ignore_file_size_signal();
-    crate::device::lock::on_long_wait(|notice| _ = failure::Failure::new(notice).report());
+    crate::error::advise_on_commands();
+    crate::daemons::on_long_wait(|notice| _ = Failure::new(notice).report());
     let args: Vec<_> = std::env::args_os().collect();
     helper::run(&args)
-        .unwrap_or_else(|| CommandLine::parse_from(args).command.run())
+        .unwrap_or_else(|| parse(&args).command.run())
         .unwrap_or_else(|failure| failure.report())
 }

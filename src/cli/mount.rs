@@ -16,7 +16,7 @@ use crate::device::url;
 use crate::fuse::{self, Daemon, LeaseWatch, MountOptions, MountPoint, StartError, Visibility};
 use crate::{CreateOptions, Image, sys};
 
-const OPTIONS_HELP: &str = "\
+pub(super) const OPTIONS_HELP: &str = "\
 Mount options (-o, separated by commas):
   ro, rw            Read-only or writable (the default)
   allow_other       Let other users in, subject to permissions
@@ -103,7 +103,9 @@ impl Mount {
             .iter()
             .flat_map(|list| fuse::split_options(list))
             .try_for_each(|option| options.apply(option, size::parse))
-            .map_err(Failure::usage)?;
+            .map_err(|why| {
+                Failure::usage(url::redact_within(why, self.options.iter().map(|it| &**it)))
+            })?;
         Ok(options)
     }
 

@@ -2,7 +2,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::failure::{About, Outcome};
-use super::{compact, size, target};
+use super::progress::Progress;
+use super::{size, target};
 use crate::fuse::control::{self, Job};
 use crate::store::Access;
 
@@ -23,7 +24,8 @@ impl Args {
             control::submit(&dir, &Job::Grow { size: self.size }).about(&self.target)?;
         } else {
             target::with_volume(&self.target, Access::Write, |volume| {
-                compact::show_moves(|moved| volume.resize(self.size, moved))
+                let progress = Progress::new();
+                volume.resize(self.size, &mut |step| progress.follow(step))
             })?;
         }
         Ok(ExitCode::SUCCESS)

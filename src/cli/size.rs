@@ -14,6 +14,23 @@ pub(super) fn show(bytes: u64) -> String {
     indicatif::BinaryBytes(bytes).to_string()
 }
 
+/// As `ls -h` does: rounded up, with one decimal below 10.
+pub(super) fn show_briefly(bytes: u64) -> String {
+    let in_unit = |(power, unit): (u32, char)| {
+        let [whole, tenths] =
+            [1, 10].map(|scale| (u128::from(bytes) * scale).div_ceil(1 << (10 * power)));
+        (whole < 1024).then(|| match tenths {
+            ..100 => format!("{}.{}{unit}", tenths / 10, tenths % 10),
+            _ => format!("{whole}{unit}"),
+        })
+    };
+    (1..)
+        .zip("KMGTPE".chars())
+        .find_map(in_unit)
+        .filter(|_| bytes >= 1024)
+        .unwrap_or(bytes.to_string())
+}
+
 /// What compressed data takes, against what it holds.
 pub(super) fn show_compression(stored: u64, logical: u64) -> String {
     if stored == 0 {

@@ -6,9 +6,10 @@ use nix::errno::Errno;
 use nix::unistd::{ForkResult, setresgid, setresuid};
 
 use super::failure::{About, Failure, Outcome};
-use super::target;
-use crate::device::lock;
+use super::{target, text};
+use crate::daemons;
 use crate::device::mount_table::{self, MountEntry};
+use crate::device::{lock, url};
 use crate::fuse::{self, MountPoint, control};
 
 pub(super) const CONSEQUENCE: &str = "so recent changes may be lost; run `satchel check`";
@@ -16,8 +17,9 @@ pub(super) const CONSEQUENCE: &str = "so recent changes may be lost; run `satche
 /// Unmount, and wait until the image is durable and unlocked
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The mount point
-    dir: PathBuf,
+    /// The mount point, or an image that is mounted once
+    #[arg(value_name = "DIR|IMAGE")]
+    target: PathBuf,
 }
 
 /// What to do about a mount that is still in use.
@@ -30,12 +32,28 @@ pub(super) enum IfBusy {
 
 impl Args {
     pub fn run(self) -> Outcome {
-        let mount = mount_table::mount_at(&MountPoint::locate(&self.dir).about(&self.dir)?);
-        let mount = mount.ok_or_else(|| {
-            Failure::about(&self.dir, "no satchel image is mounted here; give the mount point")
-        })?;
-        unmount(&mount, IfBusy::Fail).map(|_| ExitCode::SUCCESS)
+        unmount(&find_mount(&self.target)?, IfBusy::Fail).map(|_| ExitCode::SUCCESS)
     }
+}
+
+fn find_mount(target: &Path) -> Outcome<MountEntry> {
+    let mut mounts = match url::as_url(target) {
+        Some(_) => mount_table::mounts_of(&url::redact(target)),
+        None => match mount_table::mount_at(&MountPoint::locate(target).about(target)?) {
+            Some(mount) => return Ok(mount),
+            None => mount_table::mounts_of(target),
+        },
+    };
+    let why = match &mounts[..] {
+        [_] => return Ok(mounts.remove(0)),
+        [] if target.is_dir() => "no satchel image is mounted here; give the mount point".into(),
+        [] => "no satchel image is mounted here, and it is not a mounted image".into(),
+        several => {
+            let points: Vec<_> = several.iter().map(|it| text::escape_path(&it.point)).collect();
+            format!("it is mounted at {}; give the mount point", points.join(" and "))
+        }
+    };
+    Err(Failure::about(target, why))
 }
 
 /// Returns whether the daemon has let go, which with [`IfBusy::Fail`] it has.
@@ -44,7 +62,7 @@ pub(super) fn unmount(mount: &MountEntry, if_busy: IfBusy) -> Outcome<bool> {
     collect_dirty_pages(mount);
     // This also lets the daemon free the files that were just deleted.
     let live = control::info(dir).ok().and_then(|info| info.live);
-    let daemon = live.as_ref().map(|live| live.pid).filter(|pid| lock::is_daemon(*pid));
+    let daemon = live.as_ref().map(|live| live.pid).filter(|pid| daemons::is_daemon(*pid));
     // Opened now, so that the host reports a failure of the daemon's last flush here too. The name
     // of an image that the mount hides leads into the mount.
     let open_image = || target::open_quietly(&mount.source);
@@ -60,7 +78,7 @@ pub(super) fn unmount(mount: &MountEntry, if_busy: IfBusy) -> Outcome<bool> {
     }
     .about(dir)?;
     let image = image.or_else(open_image);
-    match daemon.map(lock::await_daemon) {
+    match daemon.map(daemons::await_daemon) {
         Some(Err(_)) if if_busy == IfBusy::Detach => return flushed.map(|()| false),
         Some(ended) => ended.about(&mount.source)?,
         None => image.iter().for_each(lock::await_release),

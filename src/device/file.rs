@@ -18,7 +18,7 @@ use nix::unistd::{Whence, lseek};
 
 use super::hosted::Reach;
 use super::{Barrier, Device, Holder, Hosted, Latency, Offset, lock};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 use crate::sys;
 
 const SCAN_BYTES: u64 = 1 << 20;
@@ -217,7 +217,10 @@ fn explain_open_failure(path: &Path, options: FileOptions, error: io::Error) -> 
         Errno::EACCES | Errno::EPERM | Errno::EROFS
             if options.writable && File::open(path).is_ok() =>
         {
-            "the image cannot be written: make it writable, or mount it with `-o ro`"
+            advice(
+                "the image cannot be written: make it writable, or mount it with `-o ro`",
+                "the image cannot be written: make it writable, or open it read-only",
+            )
         }
         _ => return errno.into(),
     };

@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use nix::errno::Errno;
 
 use super::mount_table::{self, MountEntry};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 
 const SHARED_TYPES: [&str; 11] =
     ["nfs", "nfs4", "lustre", "ceph", "cifs", "smb3", "gfs2", "ocfs2", "9p", "panfs", "wekafs"];
@@ -116,7 +116,8 @@ impl Holder {
             && (me.has_local_lock || self.has_local_lock && reach != Reach::OneMachine)
         {
             format!(
-                "{self} may still be writing to it, and locks here hold within one node only; if that has ended, pass `-o takeover` or set SATCHEL_TAKEOVER=1"
+                "{self} may still be writing to it, and locks here hold within one node only; if that has ended, {}set SATCHEL_TAKEOVER=1",
+                advice("pass `-o takeover` or ", "")
             )
         } else {
             return Ok(());

@@ -5,63 +5,16 @@
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::MetadataExt;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::sys::signal::{Signal, kill};
 use nix::sys::stat::{major, minor};
-use nix::unistd::Pid;
 
 use super::mount_table;
-use crate::error::{Error, Result};
+use crate::daemons::Wait;
+use crate::error::{Error, Result, advice};
 
-/// The name of the thread that closes an image. A holder that has one is worth waiting for.
-pub(crate) const CLOSING_THREAD: &str = "satchel-closing";
-/// The name of a thread that every daemon has. At a [`NUDGE`] after the unmount, it takes the other name.
-pub(crate) const SERVING_THREAD: &str = "satchel-serving";
-pub(crate) const NUDGE: Signal = Signal::SIGURG;
-
-const PATIENCE: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
-
-/// How long a command waits for a daemon that is still writing to a slow host.
-const LONGEST_CLOSING: Duration = Duration::from_secs(600);
-
-/// Decides how long to wait for the holder of an image.
-struct Wait {
-    since: Instant,
-    deadline: Instant,
-    is_announced: bool,
-}
-
-impl Wait {
-    fn start() -> Self {
-        let since = Instant::now();
-        Wait { since, deadline: since + PATIENCE, is_announced: false }
-    }
-
-    /// Whether to go on waiting. A long wait is announced, through [`on_long_wait`].
-    fn goes_on(&mut self, holder: Option<u32>) -> bool {
-        let now = Instant::now();
-        if let Some(pid) = holder.filter(|pid| is_closing(*pid)) {
-            self.deadline = (now + PATIENCE).min(self.since + LONGEST_CLOSING);
-            if now > self.since + PATIENCE && !std::mem::replace(&mut self.is_announced, true) {
-                let minutes = LONGEST_CLOSING.as_secs() / 60;
-                let notice =
-                    format!("waiting up to {minutes} minutes for process {pid} to close the image");
-                ANNOUNCE.get().inspect(|announce| announce(&notice));
-            }
-        }
-        now <= self.deadline
-    }
-}
-
-static ANNOUNCE: std::sync::OnceLock<fn(&str)> = std::sync::OnceLock::new();
-
-/// Sets how the user is told of a long wait. By default, nobody is.
-pub(crate) fn on_long_wait(announce: fn(&str)) {
-    let _ = ANNOUNCE.set(announce);
-}
 
 pub(super) fn acquire(file: &File, exclusive: bool) -> Result<()> {
     let mut wait = Wait::start();
@@ -95,29 +48,13 @@ fn explain_failure(error: std::io::Error) -> Error {
     match error.raw_os_error() {
         Some(libc::ENOLCK | libc::ENOSYS | libc::EOPNOTSUPP) => Error::refused(
             Errno::ENOLCK,
-            "the host file system has no locks; if nothing else uses the image, pass `-o nolock` or set SATCHEL_NOLOCK=1",
+            advice(
+                "the host file system has no locks; if nothing else uses the image, pass `-o nolock` or set SATCHEL_NOLOCK=1",
+                "the host file system has no locks; if nothing else uses the image, set SATCHEL_NOLOCK=1",
+            ),
         ),
         _ => error.into(),
     }
-}
-
-/// Waits, after an unmount, until the daemon has ended. That needs neither a lock nor the image's name.
-pub(crate) fn await_daemon(pid: u32) -> Result<()> {
-    let mut wait = Wait::start();
-    while is_running(pid) {
-        if !wait.goes_on(Some(pid)) {
-            let reason = if is_closing(pid) {
-                format!("process {pid} is still closing it; do not move it until that has ended")
-            } else {
-                format!(
-                    "process {pid} still serves it at another mount point or in another namespace; unmount it there"
-                )
-            };
-            return Err(Error::refused(Errno::EBUSY, reason));
-        }
-        std::thread::sleep(Duration::from_millis(1));
-    }
-    Ok(())
 }
 
 /// Waits, after an unmount, for an unknown daemon that may be closing the image.
@@ -138,34 +75,4 @@ fn holders(file: &File) -> Vec<u32> {
         _ => None,
     };
     fs::read_to_string("/proc/locks").unwrap_or_default().lines().filter_map(holder).collect()
-}
-
-/// Whether the number is a daemon's here: it may come from another namespace.
-pub(crate) fn is_daemon(pid: u32) -> bool {
-    thread_names(pid).iter().any(|name| name == SERVING_THREAD)
-}
-
-fn is_closing(pid: u32) -> bool {
-    let names = thread_names(pid);
-    if names.iter().any(|name| name == SERVING_THREAD) {
-        let _ = kill(Pid::from_raw(pid as i32), NUDGE);
-    }
-    // A killed daemon keeps its lock until its last thread is back from the disk.
-    names.iter().any(|name| name == CLOSING_THREAD) || names.len() > 1 && has_lost_main_thread(pid)
-}
-
-fn is_running(pid: u32) -> bool {
-    // A listing of threads can miss some while others end.
-    let status = fs::read_to_string(format!("/proc/{pid}/status"));
-    status.is_ok_and(|text| !(text.contains("State:\tZ") && text.contains("Threads:\t1\n")))
-}
-
-fn has_lost_main_thread(pid: u32) -> bool {
-    fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|text| text.contains("State:\tZ"))
-}
-
-fn thread_names(pid: u32) -> Vec<String> {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
-    let names = threads.filter_map(|thread| fs::read_to_string(thread.path().join("comm")).ok());
-    names.map(|name| name.trim_end().to_owned()).collect()
 }

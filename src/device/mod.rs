@@ -9,6 +9,7 @@ mod hosted;
 pub(crate) mod lock;
 mod memory;
 pub(crate) mod mount_table;
+#[cfg(feature = "net")]
 pub(crate) mod remote;
 pub(crate) mod url;
 

@@ -36,6 +36,11 @@ impl MountEntry {
         self.fs_type == "fuse.satchel" || self.fs_type == "fuse" && self.source.is_absolute()
     }
 
+    fn shows(&self, image: &fs::Metadata) -> bool {
+        fs::metadata(&self.source)
+            .is_ok_and(|it| (it.dev(), it.ino()) == (image.dev(), image.ino()))
+    }
+
     /// The mount wherever it is now, if no other hides it.
     pub fn find_again(&self) -> Option<MountEntry> {
         let mut mounts = all();
@@ -96,12 +101,19 @@ pub(crate) fn live_mount_at_path(image: &Path) -> Option<PathBuf> {
 }
 
 fn live_mount_with(image: fs::Metadata) -> Option<MountEntry> {
-    let is_image = |path: &Path| {
-        fs::metadata(path).is_ok_and(|m| (m.dev(), m.ino()) == (image.dev(), image.ino()))
-    };
     all()
         .into_iter()
-        .find(|mount| mount.may_be_satchel() && is_image(&mount.source) && !mount.is_dead())
+        .find(|mount| mount.may_be_satchel() && mount.shows(&image) && !mount.is_dead())
+}
+
+/// The mounts of an image that no other hides, dead or alive.
+pub(crate) fn mounts_of(image: &Path) -> Vec<MountEntry> {
+    let file = fs::metadata(image).ok();
+    let is_of_it =
+        |mount: &MountEntry| file.as_ref().map_or(mount.source == image, |it| mount.shows(it));
+    let mut mounts = all();
+    mounts.retain(|mount| mount.may_be_satchel() && is_of_it(mount) && mount.is_whole_and_on_top());
+    mounts
 }
 
 pub(super) fn parse(line: &[u8]) -> Option<MountEntry> {

@@ -18,12 +18,34 @@ pub(crate) fn redact(name: &Path) -> PathBuf {
     let Some((scheme, mut rest)) = as_url(name).and_then(|url| url.split_once("://")) else {
         return name.to_owned();
     };
+    // A password that was not escaped may hold any sign. Then no port follows the first colon.
+    let authority = &rest[..rest.find(['/', '?', '#']).unwrap_or(rest.len())];
+    let is_port = |text: &str| text.parse::<u16>().is_ok() || text.ends_with(']');
+    if !authority.contains('@')
+        && authority.rsplit_once(':').is_some_and(|(_, last)| !is_port(last))
+    {
+        rest = rest.rsplit_once('@').map_or(rest, |(_, after)| after);
+    }
     // In the key of an object, these have no meaning.
     if !scheme.eq_ignore_ascii_case("s3") {
         rest = &rest[..rest.find(['?', '#']).unwrap_or(rest.len())];
     }
     let host = rest[..rest.find('/').unwrap_or(rest.len())].rfind('@').map_or(0, |at| at + 1);
     format!("{scheme}://{}", &rest[host..]).into()
+}
+
+/// Takes the secrets out of a message that may quote any of `words`, or a URL within one.
+pub(crate) fn redact_within<'w>(
+    mut message: String,
+    words: impl Iterator<Item = &'w str>,
+) -> String {
+    for word in words.flat_map(|word| [word].into_iter().chain(word.split(','))) {
+        let start = SCHEMES.iter().filter_map(|it| word.to_ascii_lowercase().find(it)).min();
+        if let Some(url) = start.map(|start| &word[start..]) {
+            message = message.replace(url, &redact(Path::new(url)).to_string_lossy());
+        }
+    }
+    message
 }
 
 /// What a relative name leads to from the directory of `url`. It never leaves the host or bucket.
@@ -56,6 +78,9 @@ mod tests {
             ("https://me:p@ss@host:1/a@b?X-Amz-Signature=1#f", "https://host:1/a@b"),
             ("HTTP://host?token=a/b@c", "HTTP://host"),
             ("s3://key:secret@bucket/what?", "s3://bucket/what?"),
+            ("s3://key:sec/ret@bucket/x", "s3://bucket/x"),
+            ("http://me:sec#ret@host/x", "http://host/x"),
+            ("http://[::1]/a@b", "http://[::1]/a@b"),
             ("dir/me@host?", "dir/me@host?"),
         ] {
             assert_eq!(redact(Path::new(name)).to_str(), Some(shown));

@@ -4,6 +4,7 @@
 
 mod block;
 mod extent;
+pub(crate) mod foreign;
 mod geometry;
 mod group;
 mod inode;

@@ -7,7 +7,7 @@ use zerocopy::{
 
 use super::{BLOCK_BYTES, BlockNo, Geometry, JournalPos, Run, Seal, SealId, checksum};
 use crate::device::Holder;
-use crate::error::{Error, Flaw, Result};
+use crate::error::{Error, Flaw, Place, Result, advice};
 
 pub(crate) const SUPERBLOCK_BYTES: usize = 512;
 pub(crate) const MAX_LABEL_LEN: usize = 64;
@@ -285,9 +285,7 @@ impl Superblock {
                 Ok(if second.sequence > first.sequence { second } else { first })
             }
             [Ok(only), Err(_)] | [Err(_), Ok(only)] => Ok(only),
-            [Err(_), Err(_)] => Err(Error::Unsupported(
-                "both superblocks are damaged; restore the image from a copy".into(),
-            )),
+            [Err(_), Err(_)] => Err(Flaw("damaged").at(Place::Superblocks)),
         }
     }
 
@@ -296,7 +294,10 @@ impl Superblock {
     }
 
     pub fn ensure_unsealed(&self) -> Result<()> {
-        let reason = "the image is sealed; open it read-only, write to a `satchel fork` of it, or run `satchel seal --undo`";
+        let reason = advice(
+            "the image is sealed; open it read-only, write to a `satchel fork` of it, or run `satchel seal --undo`",
+            "the image is sealed; open it read-only, fork it, or unseal it",
+        );
         if self.is_sealed { Err(Error::refused(nix::errno::Errno::EROFS, reason)) } else { Ok(()) }
     }
 

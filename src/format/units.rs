@@ -61,7 +61,7 @@ number! {
     InodeNo
 }
 number! {
-    /// A count of the bytes written to the journal since the image was opened for writing.
+    /// A place in the journal, in bytes. It only ever rises, also from one opening to the next.
     JournalPos
 }
 

@@ -15,7 +15,7 @@ use super::ending::{Event, Events, LeaseWatch};
 use super::filesystem::Dispatcher;
 use super::server::Server;
 use super::{MountOptions, MountPoint, detach};
-use crate::device::lock::{CLOSING_THREAD, SERVING_THREAD};
+use crate::daemons::{CLOSING_THREAD, SERVING_THREAD};
 use crate::device::mount_table::MountEntry;
 use crate::device::{FileOptions, Latency, url};
 use crate::error::{Error, Result};

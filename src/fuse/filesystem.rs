@@ -112,7 +112,9 @@ impl Filesystem for Dispatcher {
     ) {
         let fs = self.turn(request, Kind::Setattr);
         let sets_now = [atime, mtime].contains(&Some(TimeOrNow::Now));
-        let ctime = ctime.map(Timestamp::from).inspect(|stamp| stamp.note_kernel_stamp());
+        let ctime = ctime
+            .map(Timestamp::from)
+            .inspect(|stamp| crate::volume::clock::note_kernel_stamp(*stamp));
         let ctime = ctime.or_else(|| sets_now.then(|| fs.volume.now()));
         let [atime, mtime] = [atime, mtime].map(|time| match time? {
             TimeOrNow::SpecificTime(time) => Some(time.into()),

@@ -14,11 +14,16 @@ use nix::errno::Errno;
 use super::directory_of;
 use super::locate::{open_image, superblock_of};
 use crate::device::{Device, FileOptions, url};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 use crate::format::{BlockNo, Superblock};
 use crate::store::read_base_name;
 
-const IF_MOVED: &str = "if it has moved, say where with `-o base=` or SATCHEL_BASE";
+fn if_moved() -> &'static str {
+    advice(
+        "if it has moved, say where with `-o base=` or SATCHEL_BASE",
+        "if it has moved, say where with SATCHEL_BASE",
+    )
+}
 
 fn refuse(why: impl Into<String>) -> Error {
     Error::refused(Errno::ESTALE, why)
@@ -42,6 +47,8 @@ pub(super) fn attach_bases(
         _ => return Ok(()),
     };
     let from_environment = std::env::var_os("SATCHEL_BASE").filter(|name| !name.is_empty());
+    // The variable may be meant for another layer.
+    let must_be_used = moved.is_some();
     let mut moved = moved.map(Path::to_owned).or(from_environment.map(PathBuf::from));
     let (mut layer, mut above) = (device.clone(), vec![path.canonicalize().unwrap_or(path.into())]);
     let mut mismatch = None;
@@ -61,12 +68,13 @@ pub(super) fn attach_bases(
         (layer, superblock) = (base, its_superblock);
         above.push(path);
     }
-    mismatch.map_or(Ok(()), Err)
+    mismatch.filter(|_| must_be_used).map_or(Ok(()), Err)
 }
 
 fn recorded_place(layer: &dyn Device, path: &Path) -> Result<PathBuf> {
     let name = read_base_name(layer)?.filter(|name| !name.is_empty());
-    let name = name.ok_or_else(|| refuse(format!("the name of its base is lost; {IF_MOVED}")))?;
+    let name =
+        name.ok_or_else(|| refuse(format!("the name of its base is lost; {}", if_moved())))?;
     let name = PathBuf::from(OsString::from_vec(name));
     Ok(match (url::as_url(path), url::as_url(&name)) {
         (_, Some(_)) => name,
@@ -97,7 +105,7 @@ fn open_base(
 fn find_file(path: &Path) -> Result<PathBuf> {
     let real = path.canonicalize().map_err(|error| {
         let errno = Errno::from_raw(error.raw_os_error().unwrap_or(libc::ENOENT));
-        Error::refused(errno, format!("{}; {IF_MOVED}", errno.desc()))
+        Error::refused(errno, format!("{}; {}", errno.desc(), if_moved()))
     })?;
     // Merely opening another kind of device can have effects.
     let kind = real.metadata()?.file_type();

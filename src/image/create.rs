@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use super::replacement::ensure_replaceable;
 use super::{directory_of, open_file};
 use crate::device::{Device, FileOptions};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 use crate::volume::{Blueprint, Settings, Volume};
 
 /// How [`Image::create`](super::Image::create) formats an image. Start from the default and set fields.
@@ -55,9 +55,10 @@ pub(crate) fn create_volume(
     let is_blank = ensure_replaceable(&device, options.force)?;
     let own_size = device.capacity().or((is_blank && device.len() > 0).then(|| device.len()));
     let size = match options.size.or(own_size) {
-        None if options.preallocate => {
-            Err(Error::refused(Errno::EINVAL, "preallocating needs a size; pass --size"))
-        }
+        None if options.preallocate => Err(Error::refused(
+            Errno::EINVAL,
+            advice("preallocating needs a size; pass --size", "preallocating needs a size"),
+        )),
         size => Ok(size.unwrap_or(Blueprint::DEFAULT_SIZE)),
     };
     let formatted = size

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::bases::attach_bases;
-use crate::device::remote::RemoteDevice;
 use crate::device::{Device, FileDevice, FileOptions, Offset, url};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 use crate::format::Superblock;
 use crate::store::read_superblocks;
 
@@ -30,13 +29,23 @@ pub(crate) fn open_with_base(
 /// Without its bases.
 pub(super) fn open_image(path: &Path, options: FileOptions) -> Result<Arc<dyn Device>> {
     if let Some(url) = url::as_url(path).filter(|_| !options.writable) {
-        return Ok(Arc::new(RemoteDevice::open(url, options)?));
+        return open_url(url, options);
     }
     let file = lock_if_need_be(path, options)?;
     if options.offset > 0 && options.writable {
         claim_room_to_grow(&file)?;
     }
     Ok(file)
+}
+
+#[cfg(feature = "net")]
+fn open_url(url: &str, options: FileOptions) -> Result<Arc<dyn Device>> {
+    Ok(Arc::new(crate::device::remote::RemoteDevice::open(url, options)?))
+}
+
+#[cfg(not(feature = "net"))]
+fn open_url(_: &str, _: FileOptions) -> Result<Arc<dyn Device>> {
+    Err(Error::Unsupported("URLs need the Cargo feature `net`, which this build lacks".into()))
 }
 
 /// A sealed image cannot change, so its readers do without a lock that they cannot get.
@@ -54,6 +63,13 @@ fn lock_if_need_be(path: &Path, options: FileOptions) -> Result<Arc<FileDevice>>
 
 pub(crate) fn superblock_of(device: &dyn Device) -> Result<Superblock> {
     Superblock::choose(&read_superblocks(device)?)
+}
+
+/// Fails if a host file that is about to be replaced is a sealed image, which layers may need.
+pub(crate) fn ensure_not_sealed(path: &Path) -> Result<()> {
+    let open = || open_file(path, FileOptions { ignore_lock: true, ..Default::default() }).ok();
+    let found = path.is_file().then(open).flatten().and_then(|file| superblock_of(&*file).ok());
+    found.map_or(Ok(()), |found| found.ensure_unsealed())
 }
 
 /// Opens and locks a host file or block device, whatever it holds. The environment can add options.
@@ -76,7 +92,10 @@ fn claim_room_to_grow(device: &FileDevice) -> Result<()> {
     let end = superblock.geometry.end().offset();
     let is_settled = superblock.in_use || superblock.preallocated || device.capacity().is_some();
     if !is_settled && !device.is_blank_between(Offset(superblock.image_len), end)? {
-        let reason = "other data follows the image, which could grow into it; mount it with `-o ro`, or embed one made with --preallocate";
+        let reason = advice(
+            "other data follows the image, which could grow into it; mount it with `-o ro`, or embed one made with --preallocate",
+            "other data follows the image, which could grow into it",
+        );
         return Err(Error::refused(Errno::EINVAL, reason));
     }
     device.claim_up_to(end);

@@ -1,12 +1,15 @@
 //! The public API: a volume by path.
 
+mod attributes;
 mod bases;
 mod create;
 mod file;
 mod layers;
 mod locate;
 mod metadata;
+mod problems;
 mod replacement;
+mod snapshots;
 
 use std::ffi::OsString;
 use std::fmt;
@@ -20,16 +23,18 @@ pub use self::create::CreateOptions;
 pub(crate) use self::create::{create_volume, sync_name};
 pub use self::file::File;
 pub(crate) use self::layers::{Base, throwaway_layer};
-pub(crate) use self::locate::{open_device, open_file, open_with_base, superblock_of};
+pub(crate) use self::locate::{
+    ensure_not_sealed, open_device, open_file, open_with_base, superblock_of,
+};
 pub use self::metadata::{DirEntry, Metadata};
+pub use self::problems::Problem;
 pub(crate) use self::replacement::{Destination, Replacement, directory_of};
+pub use self::snapshots::Snapshot;
 use crate::device::{FileOptions, MemoryDevice};
 use crate::error::Result;
 use crate::format::FileKind;
 use crate::store::Access;
-use crate::volume::{
-    AttrChange, Blueprint, Follow, NewInode, Owner, Pinned, RenameMode, Settings, Volume,
-};
+use crate::volume::{Blueprint, Follow, NewInode, Owner, Pinned, RenameMode, Settings, Volume};
 
 /// An open image, or a volume in memory.
 ///
@@ -273,14 +278,6 @@ impl Image {
     /// Like [`Image::metadata`], but of a symlink itself.
     pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> Result<Metadata> {
         Ok(Metadata::of(&*self.resolve(path.as_ref(), Follow::No)?))
-    }
-
-    /// Sets the twelve low bits of the mode, as `chmod(2)` does.
-    pub fn set_permissions(&self, path: impl AsRef<Path>, permissions: u32) -> Result<()> {
-        let change = AttrChange { permissions: Some(permissions as u16), ..Default::default() };
-        self.volume
-            .set_attributes(self.resolve(path.as_ref(), Follow::Yes)?.number, change)
-            .map(drop)
     }
 }
 

@@ -11,7 +11,7 @@ use tempfile::{Builder, TempPath};
 
 use super::{open_file, sync_name};
 use crate::device::{Device, FileDevice, FileOptions};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 
 const PREFIX: &str = ".satchel-new-";
 
@@ -69,7 +69,7 @@ pub(super) fn ensure_replaceable(old: &FileDevice, force: bool) -> Result<bool> 
     match old.is_blank()? {
         false if !force => Err(Error::refused(
             nix::errno::Errno::EEXIST,
-            "it already holds data; pass --force to replace that",
+            advice("it already holds data; pass --force to replace that", "it already holds data"),
         )),
         is_blank => Ok(is_blank),
     }

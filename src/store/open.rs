@@ -17,7 +17,7 @@ use crate::device::{Barrier, Device, Hosted, backing};
 use crate::error::{Flaw, Place, Result};
 use crate::format::{
     BLOCK_BYTES, BLOCK_SIZE, Block, Features, Identity, SUPERBLOCK_BYTES, Seal, Superblock,
-    VolumeHeader,
+    VolumeHeader, foreign,
 };
 
 const LEAST_CACHE_BLOCKS: usize = 16;
@@ -51,6 +51,14 @@ impl Access {
 pub(crate) fn read_superblocks(device: &dyn Device) -> Result<[[u8; SUPERBLOCK_BYTES]; 2]> {
     let mut both = [0; BLOCK_SIZE + SUPERBLOCK_BYTES];
     read_blocks(device, Superblock::COPIES[0], &mut both)?;
+    if !both.as_chunks().0.iter().any(Superblock::has_magic) {
+        if device.distrust(Superblock::COPIES[0].offset()) {
+            return read_superblocks(device);
+        }
+        let mut start = vec![0; foreign::TELLING_BYTES];
+        read_blocks(device, Superblock::COPIES[0], &mut start)?;
+        foreign::refuse(&start, "a satchel image")?;
+    }
     let sectors = both.as_chunks().0;
     Ok([sectors[0], sectors[sectors.len() - 1]])
 }

@@ -7,6 +7,7 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::thread::LocalKey;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
@@ -26,9 +27,12 @@ const AHEAD_OF_METADATA: u64 = 8;
 const MOST_CHUNKS_KNOWN: usize = 1 << 16;
 /// After a slow read, it takes this many quick loads to believe that the storage is quick.
 const DOUBT: u32 = 8;
+/// Work that misses this often may need more than can be kept at once. It then waits under its locks.
+const MOST_ATTEMPTS: usize = 64;
 
 thread_local! {
     static MAY_WAIT: Cell<bool> = const { Cell::new(true) };
+    static MUST_WAIT: Cell<bool> = const { Cell::new(false) };
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -86,37 +90,38 @@ pub(crate) fn is_missing(error: &Error) -> bool {
     missing(error).is_some()
 }
 
-fn allowing<T>(may_wait: bool, work: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
+fn setting<T>(flag: &'static LocalKey<Cell<bool>>, value: bool, work: impl FnOnce() -> T) -> T {
+    struct Restore(&'static LocalKey<Cell<bool>>, bool);
     impl Drop for Restore {
         fn drop(&mut self) {
-            MAY_WAIT.set(self.0);
+            self.0.set(self.1);
         }
     }
-    let _restore = Restore(MAY_WAIT.replace(may_wait));
+    let _restore = Restore(flag, flag.replace(value));
     work()
 }
 
 /// Within `work`, a read that would wait for slow storage fails instead. So it lets go of its locks.
 pub(crate) fn without_waiting<T>(work: impl FnOnce() -> T) -> T {
-    allowing(false, work)
+    setting(&MAY_WAIT, MUST_WAIT.get(), work)
 }
 
 /// Undoes an enclosing [`without_waiting`].
 pub(crate) fn with_waiting<T>(work: impl FnOnce() -> T) -> T {
-    allowing(true, work)
+    setting(&MAY_WAIT, true, work)
 }
 
 /// Runs `attempt` again each time it fails for what is missing, once that has been loaded. Where
 /// the caller may not wait either, it gets the failure.
 pub(crate) fn when_at_hand<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    loop {
+    for _ in 0..MOST_ATTEMPTS {
         let outcome = attempt();
         match outcome.as_ref().err().and_then(missing).filter(|_| MAY_WAIT.get()) {
             Some(Missing(ahead, chunks)) => ahead.load(chunks.clone())?,
             None => return outcome,
         }
     }
+    setting(&MUST_WAIT, true, attempt)
 }
 
 impl ReadAhead {
@@ -159,9 +164,10 @@ impl ReadAhead {
         let (mut is_news, mut is_at_hand) = (false, true);
         for number in chunks.clone() {
             let chunk = state.chunks.entry(number).or_default();
-            // What an earlier mount has fetched says nothing about what this one will lack.
-            chunk.is_loaded |=
-                !chunk.is_asked_for && self.device.has_cached(Offset(number * CHUNK_BYTES));
+            if self.latency == Latency::High {
+                // An earlier mount may have fetched it, and a full cache may have dropped it.
+                chunk.is_loaded = self.device.has_cached(Offset(number * CHUNK_BYTES));
+            }
             is_news |= !chunk.was_wanted && (chunk.is_asked_for || !chunk.is_loaded);
             is_at_hand &= chunk.is_loaded;
             (chunk.was_wanted, chunk.is_asked_for) = (true, true);

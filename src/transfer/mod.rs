@@ -6,8 +6,12 @@
 
 pub(crate) mod diff;
 mod digest;
+mod exclusion;
+mod flatten;
 pub(crate) mod host;
 pub(crate) mod image;
+mod measure;
+mod oci;
 mod pack;
 pub(crate) mod tar;
 #[cfg(test)]
@@ -18,6 +22,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::exclusion::Exclusions;
+use self::measure::Counted;
+pub(crate) use self::measure::measure;
 pub(crate) use self::pack::{PackOptions, PackSource, pack};
 use crate::error::Error;
 use crate::format::{FileKind, Timestamp};
@@ -110,7 +117,8 @@ impl Node {
     }
 }
 
-/// Fills a buffer with a file's data at an offset. A sink asks for all of [`Node::data`], in order.
+/// Fills a buffer with a file's data at an offset. A sink asks for none of [`Node::data`], or
+/// for all in order.
 pub(crate) type Contents<'a> = &'a mut dyn FnMut(u64, &mut [u8]) -> Result<(), Error>;
 
 pub(crate) trait Sink {
@@ -135,19 +143,35 @@ pub(crate) trait Sink {
 
 /// Hears how a transfer is going.
 pub(crate) trait Observer {
-    /// This much more file data has been read.
+    /// Asks for the total that [`Observer::advanced`] will reach. It is worked out beside the
+    /// transfer, and only if anyone is watching.
+    fn expect(&self, _total: Box<dyn FnOnce() -> Option<u64> + Send>) {}
+
+    /// This much more has been read: of an archive, or else of the data of files.
     fn advanced(&self, bytes: u64);
 
     fn omitted(&self, what: Omission, path: &[u8], why: &Error);
 }
 
-/// What a transfer went on without.
+/// What a transfer went on without, or in spite of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Omission {
     Owner,
     Mode,
     Times,
     Xattr,
+    /// All of one, or a rule.
+    Acl,
+    Flags,
+    /// An entry of a tar that stands for no file.
+    ForeignEntry,
+    UnknownType,
+    /// A tar's end marker is missing, or other bytes follow it.
+    End,
+    /// More entries follow it.
+    Joined,
+    /// A container image was taken as ordinary files.
+    Layers,
     /// A tar cannot hold one.
     Socket,
     /// A device, FIFO or socket that the host would not make.
@@ -204,7 +228,7 @@ fn split_path(path: &[u8]) -> (&[u8], &[u8]) {
     }
 }
 
-fn names_of(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+fn names_of(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|byte| *byte == b'/').filter(|name| !name.is_empty())
 }
 
@@ -220,4 +244,9 @@ fn step_to(path: &mut Vec<u8>, dir_len: usize, name: &[u8]) {
 /// The name that a file has until it is whole and takes the place of another.
 fn interim_name(attempt: u64) -> Vec<u8> {
     format!(".satchel-new-{attempt}").into_bytes()
+}
+
+fn missing_original(original: &[u8]) -> Error {
+    let why = format!("it is a hard link to {}, which is missing", original.escape_ascii());
+    Error::refused(nix::errno::Errno::ENOENT, why)
 }

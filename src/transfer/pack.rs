@@ -1,17 +1,22 @@
-//! Making a new image from a directory or a tar, whole or not at all.
+//! Making a new image from a directory, a tar or a container image, whole or not at all.
 
 use std::fs::File;
-use std::io::{self, Seek};
-use std::path::Path;
+use std::io::{self, Read, Seek};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix::errno::Errno;
 
 use super::digest::Digest;
+use super::flatten::{Flattened, Flattener};
 use super::host::{self, FileId};
 use super::image::{Clash, DataFirst, ImageSink};
+use super::measure::ProgressOnly;
+use super::oci::{self, Blobs, Container};
+use super::tar::{self, Compression, TAR_BLOCK};
 use super::write_behind::WriteBehind;
-use super::{Contents, Fault, Node, Observer, Omission, Sink, Transfer, tar};
+use super::{Contents, Counted, Exclusions, Fault, Node, Observer, Omission, Sink, Transfer};
 use crate::data::Level;
 use crate::device::Device;
 use crate::error::Error;
@@ -25,7 +30,7 @@ pub(crate) enum PackSource<'a> {
     Tar(File),
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct PackOptions {
     /// By default the length of a blank file or of a device, else [`Blueprint::DEFAULT_SIZE`].
     pub size: Option<u64>,
@@ -36,91 +41,166 @@ pub(crate) struct PackOptions {
     pub level: Option<Level>,
     /// Makes the image depend on the input alone: no time is later than this, and none is the clock's.
     pub epoch: Option<Timestamp>,
+    pub exclusions: Exclusions,
+    /// The source is a container image.
+    pub is_container: bool,
+    /// Which one, if it holds several.
+    pub tag: Option<String>,
 }
 
-struct Packer<'a> {
-    source: PackSource<'a>,
-    options: PackOptions,
+enum Input {
+    Directory(PathBuf),
+    /// A tar that can be read only once.
+    Pipe(File),
+    Tar(File),
+    Container(Container),
+}
+
+struct Packing<'a> {
+    input: Input,
+    options: &'a PackOptions,
     /// The old image and the new, which may lie inside the source.
     left_out: Vec<FileId>,
+    /// For tars of which not every entry is kept.
+    flattened: Option<Flattened>,
 }
 
 pub(crate) fn pack(
     source: PackSource<'_>,
     image: &Path,
-    options: PackOptions,
+    options: &PackOptions,
     observer: &dyn Observer,
 ) -> Transfer {
     let destination = Destination::claim(image, options.force)?;
-    let size = options.size.or(destination.size());
-    let mut packer = Packer { source, options, left_out: FileId::of(image).into_iter().collect() };
     let device = destination.block_device();
-    let spool = if device.is_some() { &std::env::temp_dir() } else { directory_of(image) };
-    let blueprint = packer.plan(size.unwrap_or(Blueprint::DEFAULT_SIZE), spool)?;
-
+    let spool_dir = if device.is_some() { &std::env::temp_dir() } else { directory_of(image) };
+    let input = Input::open(source, options, spool_dir)?;
+    let flattens = !matches!(input, Input::Directory(_))
+        && (options.is_container || !options.exclusions.is_empty());
+    // A device has no room for both images, so at least bad input must not cost the old one.
+    let rehearses = options.epoch.is_some()
+        || device.is_some() && options.force && !matches!(input, Input::Pipe(_));
+    let mut packing = Packing {
+        input,
+        options,
+        left_out: FileId::of(image).into_iter().collect(),
+        flattened: None,
+    };
+    packing.announce(1 + u64::from(flattens) + u64::from(rehearses), observer)?;
+    if flattens {
+        let mut flattener = Flattener::new(options.is_container);
+        packing.read(&mut flattener, &ProgressOnly(observer))?;
+        packing.flattened = Some(flattener.conclude(&options.exclusions));
+    }
+    let mut digest = Digest::default();
+    if rehearses {
+        packing.feed(&mut digest, &ProgressOnly(observer))?;
+    }
+    let size = options.size.or(destination.size()).unwrap_or(Blueprint::DEFAULT_SIZE);
+    let blueprint = packing.plan(size, digest)?;
     if let Some(device) = device {
-        // A device has no room for both images, so at least bad input must not cost the old one.
-        if options.force && options.epoch.is_none() && packer.pipe().is_none() {
-            packer.rehearse()?;
-        }
-        return packer.fill(packer.format(device, &blueprint)?, &blueprint, observer);
+        return packing.fill(device, &blueprint, observer);
     }
     let new = destination.begin()?;
-    packer.left_out.extend(FileId::of(&new.path()));
-    packer.fill(packer.format(new.open()?, &blueprint)?, &blueprint, observer)?;
+    packing.left_out.extend(FileId::of(&new.path()));
+    packing.fill(new.open()?, &blueprint, observer)?;
     Ok(new.commit()?)
 }
 
-impl Packer<'_> {
+/// Copies an input to a file without a name, so that it can be read again.
+fn spool(mut input: impl Read, dir: &Path) -> Transfer<File> {
+    let mut copy = tempfile::tempfile_in(dir).or_else(|_| tempfile::tempfile())?;
+    io::copy(&mut input, &mut copy).map_err(|error| match tar::explain(error) {
+        error @ Error::Io(_) => Fault::from(error),
+        error => Fault::of_source(error),
+    })?;
+    copy.rewind()?;
+    Ok(copy)
+}
+
+impl Input {
+    fn open(source: PackSource<'_>, options: &PackOptions, spool_dir: &Path) -> Transfer<Self> {
+        let blobs = match source {
+            PackSource::Directory(top) if options.is_container => Blobs::Directory(top.to_owned()),
+            PackSource::Directory(top) => return Ok(Input::Directory(top.join("."))),
+            PackSource::Tar(mut file) => {
+                let (is_pipe, mut start) = (file.stream_position().ok() != Some(0), [0; TAR_BLOCK]);
+                if !options.is_container {
+                    return Ok(
+                        match (is_pipe, options.epoch.is_some() || !options.exclusions.is_empty()) {
+                            (false, _) => Input::Tar(file),
+                            (true, false) => Input::Pipe(file),
+                            (true, true) => Input::Tar(spool(file, spool_dir)?),
+                        },
+                    );
+                }
+                if is_pipe
+                    || file
+                        .read_at(&mut start, 0)
+                        .is_ok_and(|_| Compression::of(&start) != Compression::None)
+                {
+                    file = spool(tar::decompress(file).map_err(Fault::of_source)?.1, spool_dir)?;
+                }
+                Blobs::of_tar(file).map_err(Fault::of_source)?
+            }
+        };
+        Container::open(blobs, options.tag.as_deref())
+            .map(Input::Container)
+            .map_err(Fault::of_source)
+    }
+}
+
+impl Packing<'_> {
+    fn announce(&self, passes: u64, observer: &dyn Observer) -> Transfer {
+        let bytes = match &self.input {
+            Input::Directory(top) => {
+                let measure = host::measure_tree(top, &self.left_out, &self.options.exclusions);
+                observer.expect(Box::new(move || Some(measure()? * passes)));
+                return Ok(());
+            }
+            Input::Pipe(_) => 0,
+            Input::Tar(file) => file.metadata().map_err(Fault::of_source)?.len(),
+            Input::Container(container) => container.bytes().map_err(Fault::of_source)?,
+        };
+        observer.expect(Box::new(move || (bytes > 0).then_some(bytes * passes)));
+        Ok(())
+    }
+
     /// A reproducible image takes its UUID and its hash key from a first pass over the input, so
     /// that different images differ in both, and no input can be made to collide under its own key.
-    fn plan(&mut self, size: u64, spool: &Path) -> Transfer<Blueprint> {
+    fn plan(&self, size: u64, mut digest: Digest) -> Transfer<Blueprint> {
         let mut blueprint = Blueprint { is_draft: true, ..Blueprint::new(size)? };
         if let Some(epoch) = self.options.epoch {
-            if let Some(pipe) = self.pipe() {
-                let mut copy = tempfile::tempfile_in(spool).or_else(|_| tempfile::tempfile())?;
-                io::copy(pipe, &mut copy)?;
-                copy.rewind()?;
-                *pipe = copy;
-            }
-            let mut digest = self.rehearse()?;
             digest.number(epoch.seconds as u64);
             digest.number(self.options.level.map_or(0, |level| level.0 as u64));
             blueprint.uuid =
                 uuid::Builder::from_custom_bytes(digest.derive("uuid")).into_uuid().into_bytes();
             blueprint.hash_key = digest.derive("names");
-            blueprint.owner = Owner::default();
         }
-        blueprint.owner = self.options.owner.unwrap_or(blueprint.owner);
+        blueprint.owner = self.implied_owner();
         Ok(blueprint)
     }
 
-    /// The input, if it cannot be read twice.
-    fn pipe(&mut self) -> Option<&mut File> {
-        let PackSource::Tar(input) = &mut self.source else { return None };
-        (input.stream_position().ok() != Some(0)).then_some(input)
+    /// That of the directories which no entry describes.
+    fn implied_owner(&self) -> Owner {
+        let is_roots = self.options.epoch.is_some() || self.options.is_container;
+        self.options
+            .owner
+            .unwrap_or_else(|| if is_roots { Owner::default() } else { Owner::of_process() })
     }
 
-    /// Reads all of an input that is not a pipe, and leaves it to be read again.
-    fn rehearse(&mut self) -> Transfer<Digest> {
-        let mut digest = Digest::default();
-        self.feed(&mut digest, &Unobserved)?;
-        if let PackSource::Tar(input) = &mut self.source {
-            input.rewind().map_err(Fault::of_source)?;
-        }
-        Ok(digest)
-    }
-
-    fn format(&self, device: Arc<dyn Device>, blueprint: &Blueprint) -> Transfer<Volume> {
+    fn fill(
+        &self,
+        device: Arc<dyn Device>,
+        blueprint: &Blueprint,
+        observer: &dyn Observer,
+    ) -> Transfer {
         let settings = Settings {
             commit_interval: None,
             fixed_time: self.options.epoch,
             ..Default::default()
         };
-        Ok(Volume::format(Arc::new(WriteBehind::new(device)?), blueprint, settings)?)
-    }
-
-    fn fill(&self, volume: Volume, blueprint: &Blueprint, observer: &dyn Observer) -> Transfer {
+        let volume = Volume::format(Arc::new(WriteBehind::new(device)?), blueprint, settings)?;
         let top = (volume.root(), &b"."[..]);
         let names = ImageSink::new(&volume, top, Clash::LaterWins, blueprint.owner, observer);
         let mut sink = DataFirst::new(&volume, names, self.options.level)?;
@@ -134,25 +214,51 @@ impl Packer<'_> {
         Ok(volume.close()?)
     }
 
+    /// Gives a sink the tree as it is to be stored.
     fn feed(&self, sink: &mut dyn Sink, observer: &dyn Observer) -> Transfer {
-        let sink = &mut Adjusted { sink, options: self.options };
-        match &self.source {
-            PackSource::Directory(top) => {
-                host::read_tree(&top.join("."), &self.left_out, sink, observer)
+        let hint = (!self.options.is_container).then_some(observer);
+        let sink = &mut Adjusted { sink, options: self.options, hint };
+        let Some(flattened) = &self.flattened else { return self.read(sink, observer) };
+        let time = self.options.epoch.unwrap_or_else(|| std::time::SystemTime::now().into());
+        self.read(&mut flattened.survivors(sink, self.implied_owner(), time)?, observer)?;
+        sink.finish()
+    }
+
+    /// One pass over the input.
+    fn read(&self, sink: &mut dyn Sink, observer: &dyn Observer) -> Transfer {
+        let mut file = match &self.input {
+            Input::Directory(top) => {
+                return host::read_tree(
+                    top,
+                    (&self.left_out, &self.options.exclusions),
+                    sink,
+                    observer,
+                );
             }
-            PackSource::Tar(input) => tar::read_tree(input, sink, observer),
+            Input::Container(container) => return container.read_layers(sink, observer),
+            Input::Pipe(file) | Input::Tar(file) => file,
+        };
+        if let Input::Tar(_) = self.input {
+            file.rewind().map_err(Fault::of_source)?;
         }
+        tar::read_tree(Counted(file, observer), sink, observer).and_then(|()| sink.finish())
     }
 }
 
 /// Applies the options to each file on its way.
 struct Adjusted<'a> {
     sink: &'a mut dyn Sink,
-    options: PackOptions,
+    options: &'a PackOptions,
+    /// Who is still to be told if this looks like a container image.
+    hint: Option<&'a dyn Observer>,
 }
 
 impl Sink for Adjusted<'_> {
     fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
+        if let Some(observer) = self.hint.take_if(|_| oci::is_telltale(path)) {
+            let why = "it is a container image, and its layers are stored as they are; pass --oci for the files in them";
+            observer.omitted(Omission::Layers, b"", &Error::Unsupported(why.into()));
+        }
         let mut node = Node { owner: self.options.owner.unwrap_or(node.owner), ..node.clone() };
         if let Some(epoch) = self.options.epoch {
             node.mtime = node.mtime.min(epoch);
@@ -173,12 +279,4 @@ impl Sink for Adjusted<'_> {
     fn finish(&mut self) -> Transfer {
         self.sink.finish()
     }
-}
-
-pub(super) struct Unobserved;
-
-impl Observer for Unobserved {
-    fn advanced(&self, _: u64) {}
-
-    fn omitted(&self, _: Omission, _: &[u8], _: &Error) {}
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::image::{Clash, ImageSink};
-use super::pack::Unobserved;
+use super::measure::Unobserved;
 use super::{Node, Sink};
 use crate::Image;
 use crate::check::{CheckOptions, check};

@@ -104,3 +104,19 @@ fn compacting_puts_the_metadata_together_and_the_data_in_the_order_of_a_listing(
     assert!(written() - before < 50 * BLOCK_BYTES, "what is in order stays");
     rig.ensure_copy_agrees()
 }
+
+#[test]
+fn a_volume_that_is_full_and_in_pieces_can_be_compressed() -> Verdict {
+    let (mut rig, mut count) = (Rig::format(Geometry::for_volume(4096), SETTINGS)?, 0);
+    while rig.volume().usage().available_blocks > 8 {
+        rig.run_all(&[
+            create(&count.to_string()),
+            write(&count.to_string(), 0, TEXT + count, 20_000),
+        ])?;
+        count += 1;
+    }
+    rig.run_all(&(0..count).step_by(5).map(|it| Op::Unlink(it.to_string())).collect::<Vec<_>>())?;
+    rig.run_all(&[Op::Compress])?;
+    assert!(used(&rig) < 1000, "{}", used(&rig));
+    rig.ensure_copy_agrees()
+}

@@ -132,6 +132,11 @@ impl Past {
         let (facts, has_errors) = facts(&volume);
         let foreign = facts.iter().find(|fact| !self.facts.contains(fact));
         ensure!(foreign.is_none(), "it was never so that {foreign:?}");
+        let copy = Arc::new(MemoryDevice::default());
+        if has_errors && volume.duplicate(copy.clone(), &mut |_| Ok(())).is_ok() {
+            let copied = self::facts(&Volume::open(copy, Access::Read, SETTINGS)?).0;
+            ensure!(copied.len() <= facts.len(), "a copy has what could never be read");
+        }
         Ok(has_errors)
     }
 

@@ -1,8 +1,8 @@
 //! Laying a volume out for reading: the metadata together, then the data in the order of a listing.
 //! Nothing else may use the volume.
 
-use super::Volume;
 use super::block_map::{BlockMap, Seen, User};
+use super::{Step, Volume};
 use crate::alloc::{self, tables};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, BlockNo, Extent, Run};
@@ -27,7 +27,7 @@ fn count_jumps(runs: impl Iterator<Item = Run>) -> u64 {
 impl Volume {
     /// Moves everything past the last used block, and then back down. It does nothing if the layout
     /// is good already, or if the volume has no room for that.
-    pub(super) fn arrange(&self, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    pub(super) fn arrange(&self, progress: &mut dyn FnMut(Step)) -> Result<()> {
         let map = self.block_map()?;
         let data = self.data_in_order(&map)?;
         let mut metadata: Vec<_> = map.metadata.iter().map(|(at, _)| Run::new(*at, 1)).collect();
@@ -68,16 +68,18 @@ impl Volume {
         start: BlockNo,
         map: BlockMap,
         data: Vec<Extent>,
-        progress: &mut dyn FnMut(u64),
+        progress: &mut dyn FnMut(Step),
     ) -> Result<()> {
+        let blocks = map.metadata.len() as u64 + data.iter().map(|it| it.run.len).sum::<u64>();
+        progress(Step::Begin("Putting in order", Some(blocks * BLOCK_BYTES)));
         self.disk.writer().allocate_from(start);
         for (_, what) in &map.metadata {
             self.move_metadata(*what)?;
-            progress(BLOCK_BYTES);
+            progress(Step::Done(BLOCK_BYTES));
         }
         self.disk.writer().close_windows();
         data.into_iter().try_for_each(|extent| {
-            self.move_data(&map, extent, 0).map(|()| progress(extent.run.bytes()))
+            self.move_data(&map, extent, 0).map(|()| progress(Step::Done(extent.run.bytes())))
         })
     }
 }

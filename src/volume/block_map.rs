@@ -10,7 +10,7 @@ use crate::data::{extents, sharing};
 use crate::error::{Flaw, Result};
 use crate::format::{
     BlockKind, BlockNo, Extent, FileBlock, FileKind, Frame, INODES_PER_BLOCK, Identity, Inode,
-    InodeNo, InodeTree, Run, VolumeTree, decode_number,
+    InodeNo, InodeTree, Run, Salt, VolumeTree, decode_number,
 };
 use crate::store::Reader;
 use crate::tree::Tree;
@@ -105,12 +105,15 @@ impl BlockMap {
         map.users.sort_unstable_by_key(|User { extent, file }| {
             (extent.run, extent.slice, *file, extent.first)
         });
-        let (mut furthest, mut frame) = (BlockNo(0), None);
+        let (mut furthest, mut form) = (BlockNo(0), (Salt::NONE, None));
         for User { extent, file } in &map.users {
             let is_apart = extent.run.start >= furthest;
-            Flaw::unless(is_apart || extent.frame() == frame, "its data overlaps a frame")
-                .map_err(|flaw| flaw.at(*file))?;
-            (furthest, frame) = (furthest.max(extent.run.end()), extent.frame());
+            Flaw::unless(
+                is_apart || (extent.salt, extent.frame()) == form,
+                "it claims another file's blocks",
+            )
+            .map_err(|flaw| flaw.at(*file))?;
+            (furthest, form) = (furthest.max(extent.run.end()), (extent.salt, extent.frame()));
             map.reach.push(furthest);
         }
         Ok(map)

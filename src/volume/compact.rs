@@ -31,6 +31,14 @@ pub(crate) enum Recoding {
     Decompress,
 }
 
+/// How a compaction is going.
+#[derive(Clone, Copy)]
+pub(crate) enum Step {
+    /// A pass starts, which will deal with this many bytes if that is known.
+    Begin(&'static str, Option<u64>),
+    Done(u64),
+}
+
 /// Which blocks a pass moves down.
 #[derive(Clone, Copy)]
 enum Push {
@@ -49,12 +57,12 @@ fn end_of_packed(geometry: Geometry, blocks: u64) -> BlockNo {
 
 impl Volume {
     /// Puts files in order, moves everything down and shortens the image. Nothing else may use the
-    /// volume meanwhile. `progress` hears of the bytes that each move took.
-    pub fn compact(&self, recoding: Recoding, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    /// volume meanwhile.
+    pub fn compact(&self, recoding: Recoding, progress: &mut dyn FnMut(Step)) -> Result<()> {
         match recoding {
             Recoding::Keep => {}
-            Recoding::Compress(level) => self.compress(level, true, progress)?,
-            Recoding::Repack => self.compress(Level::DEFAULT, false, progress)?,
+            Recoding::Compress(level) => self.compress_making_room(level, true, progress)?,
+            Recoding::Repack => self.compress_making_room(Level::DEFAULT, false, progress)?,
             Recoding::Decompress => self.decompress(progress)?,
         }
         self.arrange(progress)?;
@@ -70,6 +78,29 @@ impl Volume {
         )?;
         let end = tables::used_end(&self.view())?;
         self.disk.trim_free(Run::between(BlockNo(0), end), 1).map(drop)
+    }
+
+    /// A frame needs blocks in a row, and those that compressing frees are scattered until they are gathered.
+    fn compress_making_room(
+        &self,
+        level: Level,
+        takes_plain: bool,
+        progress: &mut dyn FnMut(Step),
+    ) -> Result<()> {
+        let mut used_before = u64::MAX;
+        loop {
+            let outcome = self.compress(level, takes_plain, progress);
+            let used = self.view().header().used_blocks.get();
+            if !outcome.as_ref().is_err_and(Error::is_full) || used >= used_before {
+                return outcome;
+            }
+            used_before = used;
+            let spares = Reserve::of(&self.view()).spares() as u64;
+            self.push_down(
+                Push::Below(end_of_packed(self.store().geometry(), used + spares + 1)),
+                progress,
+            )?;
+        }
     }
 
     /// Raises the ceiling. This is safe beside other work.
@@ -96,7 +127,7 @@ impl Volume {
     }
 
     /// Grows or shrinks the volume. While it shrinks, nothing else may use it.
-    pub fn resize(&self, size: u64, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    pub fn resize(&self, size: u64, progress: &mut dyn FnMut(Step)) -> Result<()> {
         let old = self.store().geometry();
         let new = Geometry { total_blocks: blocks_for_size(size)?, ..old };
         if new.total_blocks >= old.total_blocks {
@@ -136,13 +167,14 @@ impl Volume {
     }
 
     /// Rewrites each stretch of short extents as one, wherever there is room for that.
-    fn defragment(&self, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    fn defragment(&self, progress: &mut dyn FnMut(Step)) -> Result<()> {
         let map = self.block_map()?;
         let mut short: Vec<&User> = map.users.iter().collect();
         short.retain(|User { extent, .. }| {
             !extent.unwritten && extent.slice.is_none() && extent.run.len < GOOD_EXTENT
         });
         short.sort_unstable_by_key(|user| (user.file, user.extent.first));
+        progress(Step::Begin("Joining extents", None));
         // Shared blocks move with the first file that has them.
         let mut moved = Seen::default();
         for mut stretch in
@@ -168,7 +200,7 @@ impl Volume {
                             outcome => outcome?,
                         }
                         moved.add(extent.run);
-                        progress(extent.run.bytes());
+                        progress(Step::Done(extent.run.bytes()));
                     }
                 }
             }
@@ -176,7 +208,8 @@ impl Volume {
         Ok(())
     }
 
-    fn push_down(&self, push: Push, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    fn push_down(&self, push: Push, progress: &mut dyn FnMut(Step)) -> Result<()> {
+        progress(Step::Begin("Moving down", None));
         for _ in 0..MOST_PASSES {
             let mut map = self.block_map()?;
             map.metadata.sort_unstable_by_key(|(at, _)| *at);
@@ -201,7 +234,7 @@ impl Volume {
                     },
                 };
                 moved += count;
-                progress(count * BLOCK_BYTES);
+                progress(Step::Done(count * BLOCK_BYTES));
             }
             self.disk.writer().close_windows();
             if moved == 0 {

@@ -5,14 +5,15 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::Volume;
 use super::block_map::{BlockMap, Seen, User};
 use super::relocate::repoint_some;
 use super::write::within_journal;
+use super::{Step, Volume};
 use crate::alloc::{Need, Placement};
 use crate::data::{Encoded, Framer, Level, Packer, Piece, Stored, read_extents};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, Extent, Features, FileBlock, Frame, InodeNo};
+use crate::store::Reader;
 
 /// The blocks of a file from `first` on are to come from a piece.
 #[derive(Clone, Copy)]
@@ -74,12 +75,12 @@ fn fulfil(stored: &Stored, wishes: &[Wish]) -> Vec<User> {
 
 impl Volume {
     /// Repacks the frames that are mostly dead. If it `takes_plain` data, it compresses all that
-    /// too, and stores equal pieces once. `progress` hears of the bytes that have been read.
+    /// too, and stores equal pieces once.
     pub(super) fn compress(
         &self,
         level: Level,
         takes_plain: bool,
-        progress: &mut dyn FnMut(u64),
+        progress: &mut dyn FnMut(Step),
     ) -> Result<()> {
         self.store().features().require(Features::FRAMES, "compression")?;
         let map = &self.block_map()?;
@@ -100,12 +101,18 @@ impl Volume {
         };
         let (dying, kept): (Vec<_>, Vec<_>) =
             map.frames().partition(|(frame, users)| is_mostly_dead(*frame, users));
+        let mut seen = Seen::default();
+        let runs = plain
+            .iter()
+            .flat_map(|it| seen.add(it.extent.run))
+            .chain(dying.iter().map(|it| it.0.run));
+        progress(Step::Begin("Compressing", Some(runs.map(|run| run.bytes()).sum())));
         if !plain.is_empty() {
             kept.into_iter().try_for_each(|(frame, users)| work.learn(frame, users))?;
         }
         for (frame, users) in dying {
             work.repack(frame, users)?;
-            progress(frame.run.bytes());
+            progress(Step::Done(frame.run.bytes()));
         }
         let mut seen = Seen::default();
         for users in plain.chunk_by(|a, b| a.file == b.file) {
@@ -124,7 +131,8 @@ impl Volume {
     }
 
     /// Stores all that is in frames plainly. What was shared stays so.
-    pub(super) fn decompress(&self, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    pub(super) fn decompress(&self, progress: &mut dyn FnMut(Step)) -> Result<()> {
+        progress(Step::Begin("Decompressing", Some(self.view().header().frame_bytes.get())));
         for (frame, users) in self.block_map()?.frames() {
             // Only slices that are cut into blocks alike can share plain ones.
             let (mut users, phase) = (users.to_vec(), |it: &User| bytes_of(it).start % BLOCK_SIZE);
@@ -135,8 +143,8 @@ impl Volume {
             for (live, users) in groups {
                 let whole = frame.extent(FileBlock(0), live.start as u32, live.len() as u32);
                 self.store_plainly(&read_extents(self.store(), &[whole])?, live.start, users)?;
-                progress(live.len() as u64);
             }
+            progress(Step::Done(frame.len.into()));
         }
         Ok(())
     }
@@ -196,7 +204,7 @@ impl Compression<'_> {
     }
 
     /// Takes plain extents that follow each other in a file.
-    fn take_row(&mut self, mut row: &[Extent], progress: &mut dyn FnMut(u64)) -> Result<()> {
+    fn take_row(&mut self, mut row: &[Extent], progress: &mut dyn FnMut(Step)) -> Result<()> {
         let (mut from, step) = (row[0].first, self.framer.piece_len() as u64 / BLOCK_BYTES);
         while !row.is_empty() {
             let parts = row.iter().map_while(|extent| extent.clip(from, from + step));
@@ -214,7 +222,7 @@ impl Compression<'_> {
                 }
             }
             self.submit(whole, source, wishes)?;
-            progress(data.len() as u64);
+            progress(Step::Done(data.len() as u64));
             from += step;
             row = &row[row.partition_point(|extent| extent.end() <= from)..];
         }

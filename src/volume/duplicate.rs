@@ -21,7 +21,7 @@ use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::format::{
     BLOCK_BYTES, BlockNo, Extent, Features, FileBlock, Frame, Geometry, Inode, InodeFlags, InodeNo,
-    Run,
+    Run, Salt,
 };
 use crate::store::{Access, Reader};
 
@@ -47,9 +47,10 @@ struct Duplicate<'a> {
     packer: Packer<'a>,
     /// By the framer's numbers.
     stored: Vec<Stored>,
-    seen: Seen,
+    /// A stale extent has another salt than the owner of its blocks, and so is read for itself, and fails.
+    seen: FxHashMap<Salt, Seen>,
     /// Where the plain blocks from an address of the source on have gone.
-    pieces: BTreeMap<BlockNo, Piece>,
+    pieces: BTreeMap<(Salt, BlockNo), Piece>,
     /// The number of each frame of the source, and how many of its bytes are wanted, some perhaps twice.
     frames: FxHashMap<Frame, (u32, u64)>,
     linked: FxHashMap<InodeNo, InodeNo>,
@@ -79,7 +80,7 @@ impl Volume {
             framer: Framer::new(None, target.store().geometry())?,
             packer: Packer::new(&target.disk)?,
             stored: Vec::new(),
-            seen: Seen::default(),
+            seen: FxHashMap::default(),
             pieces: BTreeMap::new(),
             frames: FxHashMap::default(),
             linked: FxHashMap::default(),
@@ -197,12 +198,15 @@ impl Duplicate<'_> {
             return Ok(());
         }
         let step = self.framer.piece_len() as u64 / BLOCK_BYTES;
-        for run in self.seen.add(extent.run) {
+        for run in self.seen.entry(extent.salt).or_default().add(extent.run) {
             let starts = run.blocks().step_by(step as usize);
             for part in
                 starts.filter_map(|at| extent.part_in(Run::new(at, step.min(run.end() - at))))
             {
-                self.pieces.insert(part.run.start, self.framer.add(&read_extents(store, &[part])?));
+                self.pieces.insert(
+                    (part.salt, part.run.start),
+                    self.framer.add(&read_extents(store, &[part])?),
+                );
                 self.store(Framer::next_due)?;
                 progress(part.run.bytes())?;
             }
@@ -220,7 +224,8 @@ impl Duplicate<'_> {
         }
         let (mut parts, mut rest) = (Vec::new(), Some(extent));
         while let Some(Extent { first, run, .. }) = rest
-            && let Some((start, whole)) = self.pieces.range(..=run.start).next_back()
+            && let Some(((_, start), whole)) =
+                self.pieces.range(..=(extent.salt, run.start)).next_back()
         {
             let skipped = ((run.start - *start) * BLOCK_BYTES) as u32;
             let len = u64::from(whole.len - skipped).min(run.bytes());

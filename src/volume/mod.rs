@@ -13,6 +13,7 @@ mod arrange;
 mod attributes;
 mod batch;
 mod block_map;
+pub(crate) mod clock;
 mod clone;
 mod compact;
 mod compress;
@@ -46,7 +47,7 @@ pub(crate) use self::acl::{ACCESS_ACL, Credentials, DEFAULT_ACL, Permission};
 pub(crate) use self::attributes::AttrChange;
 pub(crate) use self::batch::{Body, NewFile};
 pub(crate) use self::clone::{Cloner, Covered};
-pub(crate) use self::compact::Recoding;
+pub(crate) use self::compact::{Recoding, Step};
 pub(crate) use self::info::{Info, LiveInfo};
 pub(crate) use self::namespace::{Listed, NewInode, Owner};
 pub(crate) use self::origins::Stretch;
@@ -115,7 +116,7 @@ impl Volume {
     }
 
     pub fn now(&self) -> Timestamp {
-        self.fixed_time.unwrap_or_else(Timestamp::now)
+        self.fixed_time.unwrap_or_else(clock::now)
     }
 
     pub fn root(&self) -> InodeNo {

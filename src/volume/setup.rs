@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::{DATA_LOCKS, Owner, Volume, inodes};
 use crate::alloc::{Disk, Maintenance, tables};
 use crate::device::{Device, Offset, backing};
-use crate::error::{Error, Flaw, Result};
+use crate::error::{Error, Flaw, Place, Result};
 use crate::format::{
     BLOCK_BYTES, BaseName, BlockNo, Features, FileKind, Geometry, Inode, InodeNo, JournalPos,
     MAX_LABEL_LEN, NameHash, SealId, Superblock, Timestamp,
@@ -331,9 +331,7 @@ fn ensure_whole(store: &Store) -> Result<()> {
         None => store.recorded_len(),
     };
     if have < needed {
-        return Err(Error::Unsupported(format!(
-            "the image is truncated: it has {have} of {needed} bytes; copy it again from its source"
-        )));
+        return Err(Flaw("the image is truncated").at(Place::Tail { have, needed }));
     }
     Ok(())
 }

@@ -110,3 +110,11 @@ fn wide_owners_and_every_attribute_survive_remount_pack_and_unpack() {
     s.mount("");
     assert_eq!(s.describe("mnt"), expected);
 }
+
+#[test]
+fn files_that_are_put_inherit_the_flags_of_their_directory() {
+    let s = Sandbox::mounted("");
+    s.sh("mkdir mnt/dir; chattr +d mnt/dir; satchel umount mnt; echo x >small; seq 900000 >large
+          satchel put img small dir; satchel put img large dir; satchel mount img mnt");
+    assert_eq!(s.sh("lsattr mnt/dir | cut -d' ' -f1 | tr -d - | xargs"), "d d");
+}

@@ -145,3 +145,17 @@ fn an_ephemeral_job_leaves_nothing_even_if_it_is_killed() {
     assert_eq!((s.sh("ls -A tmp"), s.fingerprint("img")), (String::new(), before));
     assert_refused(&s, "TMPDIR=/missing satchel run img mnt --ephemeral -- true", "set TMPDIR");
 }
+
+#[test]
+fn a_base_is_not_written_over_and_only_what_a_layer_uses_of_it_counts() {
+    let s = Sandbox::new();
+    s.sh("mkdir tree; yes MARK | head -c 20000 >tree/base || true; satchel pack --no-compress tree base
+          satchel seal base; satchel fork base img; chmod 600 img; satchel copy img copy");
+    assert_eq!(s.sh("stat -c %a copy"), "600");
+    for command in ["get img base base", "unpack img .", "map img --svg base"] {
+        assert_refused(&s, &format!("satchel {command}"), "sealed");
+    }
+    s.sh("printf x | dd of=base bs=1 seek=$(grep -abom1 MARK base | cut -d: -f1) conv=notrunc status=none");
+    assert!(s.sh("satchel check --data img || true").contains("in the base"));
+    s.sh("satchel rm img base; SATCHEL_BASE=copy satchel check --data img");
+}

@@ -261,3 +261,13 @@ fn an_idle_mount_neither_writes_nor_wakes() {
         })
     });
 }
+
+#[test]
+fn an_image_that_is_mounted_once_names_its_mount() {
+    let s = Sandbox::mounted("");
+    s.sh("satchel umount img");
+    assert_closed(&s);
+    let said = s.sh("mkdir other; satchel mount img mnt -o ro; satchel mount img other -o ro; ! satchel umount img 2>&1");
+    assert!(said.contains("/mnt and ") && s.is_mounted(), "{said}");
+    s.sh("satchel umount other; satchel umount img; ! satchel umount img");
+}

@@ -102,3 +102,11 @@ fn an_image_that_is_mounted_for_writing_is_refused_by_its_mount_point() {
     }
     assert_eq!(scratch.run("timeout 60 satchel run a.img mnt -o ro -- satchel ls a.img"), "f\n");
 }
+
+#[test]
+fn ls_rounds_sizes_as_the_systems_own_does() {
+    let scratch = Scratch::new();
+    scratch.run("mkdir tree; for n in 0 1023 1024 1025 10137 10240 1048575 5000000000; do truncate -s $n tree/$n; done");
+    let ours = scratch.run("satchel pack tree a.img; satchel ls -lh a.img | awk '{print $5}'");
+    assert_eq!(ours, scratch.run("ls -lh tree | awk 'NR > 1 {print $5}'"));
+}

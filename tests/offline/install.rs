@@ -12,6 +12,8 @@ fn an_installation_works_and_goes_without_a_trace() {
     scratch.run(&format!(
         r#"{make} install; mv 'a root' moved; cd moved/opt
            sbin/mkfs.satchel ../../a.img; sbin/fsck.satchel ../../a.img; [ -z "$(find . -xtype l)" ]
+           file -m share/file/magic/satchel ../../a.img | grep -q "satchel file system image, version 2$"
+           grep -q allow_other share/man/man1/satchel-run.1
            grep -q SOURCE_DATE_EPOCH share/man/man1/satchel-pack.1
            grep -q allow_other share/man/man8/mount.satchel.8
            bash -c '. share/bash-completion/completions/satchel; complete -p satchel'"#

@@ -2,6 +2,8 @@
 //! and to become a plain user, and FUSE, GNU tar, zstd, attr and acl.
 
 mod compression;
+mod containers;
+mod dialects;
 mod files;
 mod install;
 mod map;

@@ -83,6 +83,13 @@ impl Scratch {
         text(&output.stdout)
     }
 
+    /// The script must succeed, with one line on standard error that says `cause`.
+    #[track_caller]
+    pub fn warns(&self, script: &str, cause: &str) {
+        let said = self.run(&format!("{{ {script}; }} 2>&1"));
+        assert!(said.contains(cause) && said.lines().count() == 1, "{script}\n{said}");
+    }
+
     /// The script must fail with status 1 and one line that says `cause`.
     #[track_caller]
     pub fn refuses(&self, script: &str, cause: &str) {

@@ -20,7 +20,7 @@ fn tar_to_image_to_tar_is_lossless_as_a_plain_user() {
     scratch.assert_same("tree", "out");
     assert_eq!(scratch.run("tar -tf out.tar 2>&1 >/dev/null"), "");
     scratch.run(
-        "for name in a.tar.gz a.tar.zst; do
+        "for name in a.tar.gz a.tar.zst a.tar.xz a.tar.bz2; do
              satchel unpack a.img $name; tar -tf $name
              satchel pack -f $name b.img; satchel unpack b.img - | cmp - out.tar
          done",
@@ -126,8 +126,11 @@ fn bad_input_is_an_error_that_leaves_no_image() {
     for (make, cause) in [
         (": > bad", "not a tar"),
         ("cp a bad", "not a tar"),
-        (r"printf '\3757zXZ\0' > bad", "xz -dc"),
-        ("head -c 512 t.tar > bad", "truncated"),
+        (r"printf '\4\42M\30' > bad", "lz4 -dc"),
+        ("(head -c 50000 /dev/zero; cat a) > bad", "not a tar"),
+        ("xz < t.tar | head -c -3 > bad", "truncated"),
+        ("bzip2 < t.tar | head -c -3 > bad", "truncated"),
+        ("tar --format=pax -c b | head -c 1024 > bad", "truncated"),
         ("head -c 600 t.tar > bad", "truncated"),
         ("head -c 9000 t.tar > bad", "truncated"),
         ("head -c -3 t.tar.gz > bad", "truncated"),

@@ -80,3 +80,28 @@ fn a_closed_pipe_is_a_quiet_exit_and_a_full_one_is_not() {
     scratch
         .run("mkfifo pipe; satchel get a.img big pipe & cmp pipe tree/big; wait $!; test -p pipe");
 }
+
+#[test]
+fn an_archive_that_cannot_be_written_makes_no_directory() {
+    let scratch = Scratch::new();
+    scratch.run("satchel mkfs a.img");
+    for name in ["out.zip", "out.tar.lz4", "out.tar.Z"] {
+        scratch.refuses(&format!("satchel unpack a.img {name}"), "cannot be written");
+    }
+    assert_eq!(scratch.run("satchel unpack a.img out.zip/; ls -p"), "a.img\nout.zip/\n");
+}
+
+#[test]
+fn a_terminal_is_shown_the_total_and_the_time_left() {
+    let scratch = Scratch::new();
+    scratch.run("mkdir tree; seq 3000000 > tree/f; tar -cf t.tar tree");
+    for command in [
+        "pack --no-compress t.tar a.img",
+        "unpack a.img out",
+        "compact --compress a.img",
+        "copy a.img b.img",
+    ] {
+        let shown = scratch.run(&format!("TERM=xterm script -qec 'satchel {command}' /dev/null"));
+        assert!(shown.contains("MiB, ") && shown.contains(" left"), "{command}: {shown}");
+    }
+}

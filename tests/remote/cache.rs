@@ -35,7 +35,7 @@ fn a_cache_that_is_spoilt_or_cut_gives_no_wrong_bytes() {
 fn it_keeps_to_its_limit() {
     let site = Site::served();
     site.run(&format!("cp www/img www/other; export SATCHEL_CACHE_SIZE=14M; satchel check --data $WEB/other; {READ_ALL}"));
-    assert_eq!(site.run("satchel cache info | grep -o '[a-z]*$' | tail -n +2"), "img");
+    assert_eq!(site.run("satchel cache info | tail -n +2 | grep -o '[a-z]*$'"), "img");
     let kib = site.run(&format!(
         "satchel cache clear; SATCHEL_CACHE_SIZE=3M {READ_ALL}; du -sk cache | cut -f1"
     ));

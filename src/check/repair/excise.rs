@@ -56,7 +56,7 @@ impl Round<'_, '_> {
             return survey.clear_inode(number);
         } else if loses_data && file.kind == FileKind::File {
             let lost = remains.lost_bytes(&file, &survey.suspects).describe(usize::MAX);
-            self.set_aside(number, &["damaged"], |path| {
+            self.set_aside(number, "damaged", |path| {
                 format!("lost {lost}; the rest is in {path}, with zeros for them")
             })?;
         } else {
@@ -99,29 +99,31 @@ impl Round<'_, '_> {
         if self.paths.names(number).is_empty() {
             return Ok(());
         }
-        self.set_aside(number, &["unverified", "damaged"], |path| {
+        self.set_aside(number, "unverified", |path| {
             format!("it is in {path} as it was found, and some of its data may be wrong")
         })
     }
 
-    /// Leaves a file only one name, which has one of these `marks`: the first, if it is new.
+    /// Leaves a file only one name, which has `mark` beside any that it has been given before.
     fn set_aside(
         &mut self,
         number: InodeNo,
-        marks: &[&str],
+        mark: &str,
         describe: impl FnOnce(&str) -> String,
     ) -> Result<()> {
-        let names = self.paths.names(number);
-        let marks: Vec<_> =
-            marks.iter().map(|it| format!("#{number}-{it}-").into_bytes()).collect();
+        let (names, prefix) = (self.paths.names(number), format!("#{number}-"));
+        let marked = format!("{prefix}{mark}-").into_bytes();
         // An interrupted repair may have moved it already.
-        let marked = names.iter().position(|it| marks.iter().any(|mark| it.name.starts_with(mark)));
-        let path = match marked {
+        let kept = names.iter().position(|it| it.name.starts_with(&marked));
+        let path = match kept {
             Some(index) => self.paths.join(names[index].dir, &names[index].name),
-            None => self.survey.shelter(number, &[&marks[0][..], &names[0].name].concat())?,
+            None => {
+                let old = names[0].name.strip_prefix(prefix.as_bytes()).unwrap_or(&names[0].name);
+                self.survey.shelter(number, &[&marked, old].concat())?
+            }
         };
         self.note(&Subject::Inode(number), describe(&String::from_utf8_lossy(&path)));
-        self.remove_names(number, marked)
+        self.remove_names(number, kept)
     }
 
     /// Link counts are put right last.

@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 use super::fault::{Fault, Field, Remedy, Subject, tree_name};
 use super::paths::Paths;
 use super::survey::Survey;
-use super::{CheckOptions, Examined, Finding, Report, Watcher, damage_of_bases, examine, open};
+use super::{CheckOptions, Examined, Finding, Report, Watcher, examine, examine_with_bases, open};
 use crate::alloc::{Need, Txn};
 use crate::device::Device;
 use crate::error::Result;
@@ -115,16 +115,13 @@ pub(crate) fn repair(
     options: &CheckOptions,
     watcher: &dyn Watcher,
 ) -> Result<Repair> {
-    // What a layer cannot read of its base is not lost while a sound copy of that may exist.
-    if let Some(before) = damage_of_bases(&*device, &CheckOptions { data: true }, watcher)? {
-        return Ok(Repair { before, actions: Vec::new(), after: None });
-    }
-    let mut examined = examine(device.clone(), options, watcher)?;
+    let mut examined = examine_with_bases(device.clone(), options, watcher)?;
     if !examined.report.is_clean() && !options.data {
-        examined = examine(device.clone(), &CheckOptions { data: true }, watcher)?;
+        examined = examine_with_bases(device.clone(), &CheckOptions { data: true }, watcher)?;
     }
     let Examined { report: before, doubts, mut strays, mut bad } = examined;
-    if before.is_clean() {
+    // What a layer cannot read of its base is not lost while a sound copy of that may exist.
+    if before.is_clean() || before.is_of_base {
         return Ok(Repair { before, actions: Vec::new(), after: None });
     }
     watcher.found(&before);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use zerocopy::IntoBytes;
 
+use crate::check::CheckOptions;
 use crate::check::testbed::{check, exercise, read, repair, sample, tamper};
 use crate::device::{Device, MemoryDevice, Offset};
 use crate::format::{BLOCK_SIZE, Seal};
@@ -56,7 +57,7 @@ fn damage_in_a_base_is_reported_as_its_own_and_left_alone() {
     tamper::put(&base, at, b"rot");
     let (damaged, own) = (Arc::new(MemoryDevice::on(base)), bytes_of(&layer));
     damaged.write(Offset(0), &own).unwrap();
-    let repair = crate::check::repair(damaged.clone(), &Default::default(), &()).unwrap();
+    let repair = crate::check::repair(damaged.clone(), &CheckOptions { data: true }, &()).unwrap();
     let problems = repair.before.problems;
     assert!(
         !problems.is_empty() && problems.iter().all(|it| it.what.starts_with("in the base base: "))

@@ -15,7 +15,6 @@ use crate::format::FileKind;
 use crate::image::directory_of;
 use crate::store::Access;
 use crate::transfer::host::HostSink;
-use crate::transfer::image::read_tree;
 use crate::volume::Follow;
 
 #[derive(clap::Args)]
@@ -51,7 +50,7 @@ impl Action for Args {
         let shown = if to.is_dir() { to.join(name) } else { to.clone() };
         let report = Report::new(End::Tree(from), End::Tree(&shown));
         let mut sink = HostSink::new((dir, name.as_bytes()), place.file_id(), &report).about(to)?;
-        let copied = read_tree(place.volume(), &top, &mut sink, &report);
+        let copied = report.read_tree(place.volume(), &top, &mut sink);
         report.conclude(copied)
     }
 }

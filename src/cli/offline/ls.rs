@@ -6,16 +6,21 @@ use super::place::{bytes, path_from};
 use super::show::{self, Output};
 use super::{Action, Place};
 use crate::cli::failure::{About, Outcome};
+use crate::cli::size;
 use crate::format::{FileKind, Inode, InodeNo};
 use crate::store::Access;
 use crate::volume::{Follow, Volume};
 
 #[derive(clap::Args)]
 #[group(skip)]
+#[command(disable_help_flag = true)]
 pub(in crate::cli) struct Args {
     /// Show modes, links, owners, sizes and times (UTC)
     #[arg(short)]
     long: bool,
+    /// With -l, show sizes like 1.5M
+    #[arg(short)]
+    human: bool,
     /// List the directories below as well
     #[arg(short = 'R')]
     recursive: bool,
@@ -28,6 +33,9 @@ pub(in crate::cli) struct Args {
         help = "A directory or file in the image"
     )]
     path: PathBuf,
+    /// Print help
+    #[arg(long, action = clap::ArgAction::Help)]
+    help: Option<bool>,
 }
 
 impl Action for Args {
@@ -88,7 +96,10 @@ impl Args {
         name: &Path,
     ) -> Outcome<()> {
         if self.long {
-            let size = show::device(inode).unwrap_or_else(|| inode.apparent_size().to_string());
+            let size = show::device(inode).unwrap_or_else(|| match inode.apparent_size() {
+                bytes if self.human => size::show_briefly(bytes),
+                bytes => bytes.to_string(),
+            });
             let (mode, time) = (show::mode(inode), show::time(inode.mtime, "%F %T"));
             let Inode { links, uid, gid, .. } = inode;
             output.text(format_args!("{mode} {links:>3} {uid:>5} {gid:>5} {size:>10} {time} "))?;

@@ -9,16 +9,16 @@ use crate::cli::size;
 use crate::data::Level;
 use crate::format::Timestamp;
 use crate::transfer::host::FileId;
-use crate::transfer::{PackOptions, PackSource, pack};
+use crate::transfer::{Exclusions, PackOptions, PackSource, pack};
 use crate::volume::Owner;
 
-/// Make a compressed, writable image from a directory or a tar
+/// Make a compressed, writable image from a directory, a tar or a container image
 ///
 /// It keeps owners, modes, times, links, devices, xattrs, ACLs and holes, and needs no root. With
 /// SOURCE_DATE_EPOCH set, the same input gives the same bytes, and no time is later than that one.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
-    /// A directory, a tar (plain, gzip or zstd), or - for a tar on standard input
+    /// A directory, a tar (plain, gzip, zstd, xz or bzip2), or - for a tar on standard input
     source: PathBuf,
     /// A new or blank file, or a block device
     image: PathBuf,
@@ -34,6 +34,15 @@ pub(in crate::cli) struct Args {
     /// Store every file plainly
     #[arg(long, conflicts_with = "level")]
     no_compress: bool,
+    /// Leave out what matches, at any depth, or from the top if it starts with /; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<String>,
+    /// SOURCE is an OCI layout or from `docker save`: verify its layers, and store the tree that they make
+    #[arg(long)]
+    oci: bool,
+    /// Which container image, if SOURCE holds several
+    #[arg(long, value_name = "NAME", requires = "oci")]
+    tag: Option<String>,
     /// Replace a file that holds data, once the new image is whole
     #[arg(long, short)]
     force: bool,
@@ -62,9 +71,21 @@ fn source_date_epoch() -> Outcome<Option<Timestamp>> {
 
 impl Args {
     pub(super) fn run(self) -> Outcome<()> {
-        let Args { source, image, size, owner, level, no_compress, force } = self;
+        let Args { source, image, size, owner, level, no_compress, exclude, oci, tag, force } =
+            self;
+        let exclusions = Exclusions::new(&exclude)
+            .map_err(|why| Failure::usage(format_args!("--exclude: {why}")))?;
         let level = (!no_compress).then(|| level.unwrap_or(Level::DEFAULT));
-        let options = PackOptions { size, owner, force, level, epoch: source_date_epoch()? };
+        let options = PackOptions {
+            size,
+            owner,
+            force,
+            level,
+            epoch: source_date_epoch()?,
+            exclusions,
+            is_container: oci,
+            tag,
+        };
         let (input, from) = if source == Path::new("-") {
             let name = Path::new("standard input");
             if io::stdin().is_terminal() {
@@ -82,7 +103,7 @@ impl Args {
             (PackSource::Tar(input), End::Archive(&source))
         };
         let report = Report::new(from, End::Archive(&image));
-        let packed = pack(input, &image, options, &report);
+        let packed = pack(input, &image, &options, &report);
         report.conclude(packed)
     }
 }

@@ -8,6 +8,7 @@ use nix::errno::Errno;
 
 use crate::Image;
 use crate::cli::failure::{About, Failure, Outcome};
+use crate::image::ensure_not_sealed;
 use crate::transfer::host::FileId;
 use crate::volume::{Follow, Pinned, Volume};
 
@@ -80,11 +81,11 @@ impl<'a> Place<'a> {
         Ok((dir, name.to_vec()))
     }
 
-    /// Fails if writing to the host's `path` would destroy the image.
+    /// Fails if writing to the host's `path` would destroy the image, or a base.
     pub fn ensure_is_not(self, path: &Path) -> Outcome<()> {
         if self.file_id().is_some_and(|id| Some(id) == FileId::of(path)) {
             return Err(Failure::about(path, "it is the image itself; choose another name"));
         }
-        Ok(())
+        ensure_not_sealed(path).about(path)
     }
 }

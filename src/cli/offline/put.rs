@@ -8,6 +8,7 @@ use crate::cli::failure::{About, Failure, Outcome};
 use crate::store::Access;
 use crate::transfer::host::{self, FileId};
 use crate::transfer::image::{Clash, ImageSink};
+use crate::transfer::{Exclusions, Observer};
 use crate::volume::Owner;
 
 #[derive(clap::Args)]
@@ -54,7 +55,11 @@ impl Action for Args {
             ImageSink::new(place.volume(), top, Clash::Refuse, Owner::of_process(), &report);
         let copied = match stream {
             Some(mut input) => sink.add_stream(&mut input),
-            None => host::read_tree(from, place.file_id().as_slice(), &mut sink, &report),
+            None => {
+                let (image, all) = (place.file_id(), Exclusions::default());
+                report.expect(host::measure_tree(from, image.as_slice(), &all));
+                host::read_tree(from, (image.as_slice(), &all), &mut sink, &report)
+            }
         };
         let copied = sink.salvage(copied);
         report.conclude(copied)

@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use indicatif::{ProgressBar, ProgressStyle};
-
 use super::place::path_from;
 use crate::cli::failure::{Failure, Outcome};
+use crate::cli::progress::Progress;
 use crate::cli::text;
 use crate::error::Error;
-use crate::transfer::{Observer, Omission, Side, Transfer};
+use crate::format::Inode;
+use crate::transfer::{Observer, Omission, Side, Sink, Transfer, image, measure};
+use crate::volume::Volume;
 
 /// One side of a transfer, for naming it in messages.
 #[derive(Clone, Copy)]
@@ -39,22 +40,28 @@ impl End<'_> {
 pub(super) struct Report<'a> {
     source: End<'a>,
     target: End<'a>,
-    bar: ProgressBar,
+    progress: Progress,
     /// The first of each kind, and how many there are.
     omissions: RefCell<BTreeMap<Omission, (String, u64)>>,
 }
 
 impl<'a> Report<'a> {
     pub fn new(source: End<'a>, target: End<'a>) -> Self {
-        let template = "{spinner} {binary_bytes} copied, {binary_bytes_per_sec}, {elapsed}";
-        let style = ProgressStyle::with_template(template).expect("the template is valid");
-        let bar = ProgressBar::new_spinner().with_style(style);
-        Report { source, target, bar, omissions: RefCell::default() }
+        Report { source, target, progress: Progress::new(), omissions: RefCell::default() }
+    }
+
+    /// Copies a tree out of a volume.
+    pub fn read_tree(&self, volume: &Volume, top: &Inode, sink: &mut dyn Sink) -> Transfer {
+        if !self.progress.0.is_hidden() {
+            let total = measure(|sink, observer| image::read_tree(volume, top, sink, observer));
+            total.into_iter().for_each(|total| self.progress.expect(total));
+        }
+        image::read_tree(volume, top, sink, self)
     }
 
     /// Attributes that could not be kept are a warning. Files that are missing are a failure.
     pub fn conclude(self, transfer: Transfer) -> Outcome<()> {
-        self.bar.finish_and_clear();
+        drop(self.progress);
         let mut missing = 0;
         for (what, (first, count)) in self.omissions.take() {
             missing += if what.is_failure() { count } else { 0 };
@@ -87,8 +94,12 @@ impl<'a> Report<'a> {
 }
 
 impl Observer for Report<'_> {
+    fn expect(&self, total: Box<dyn FnOnce() -> Option<u64> + Send>) {
+        self.progress.expect_later(total);
+    }
+
     fn advanced(&self, bytes: u64) {
-        self.bar.inc(bytes);
+        self.progress.0.inc(bytes);
     }
 
     fn omitted(&self, what: Omission, path: &[u8], why: &Error) {
@@ -100,12 +111,19 @@ impl Observer for Report<'_> {
             Omission::SpecialFile => {
                 (self.target, "special file not made (unpack to a tar, or as root)")
             }
-            Omission::Socket | Omission::DamagedFile => (self.source, "left out"),
+            Omission::Acl => (self.source, "ACL not kept whole"),
+            Omission::Flags => (self.source, "flags not kept"),
+            Omission::Socket | Omission::ForeignEntry | Omission::DamagedFile => {
+                (self.source, "left out")
+            }
+            Omission::UnknownType | Omission::End | Omission::Joined | Omission::Layers => {
+                (self.source, "warning")
+            }
         };
         let line = || format!("{}: {loss}: {why}", text::escape_path(&end.name(Some(path))));
         if what == Omission::DamagedFile {
             // Whoever rescues an image needs the name of each.
-            self.bar.suspend(|| drop(writeln!(io::stderr(), "satchel: {}", line())));
+            self.progress.0.suspend(|| drop(writeln!(io::stderr(), "satchel: {}", line())));
         }
         self.omissions.borrow_mut().entry(what).or_insert_with(|| (line(), 0)).1 += 1;
     }

@@ -12,7 +12,6 @@ use crate::format::Inode;
 use crate::image::Replacement;
 use crate::store::Access;
 use crate::transfer::host::HostSink;
-use crate::transfer::image::read_tree;
 use crate::transfer::tar::{Compression, Compressor, TarSink};
 use crate::transfer::{CHUNK_BYTES, Transfer};
 use crate::volume::{Follow, Volume};
@@ -25,7 +24,7 @@ use crate::volume::{Follow, Volume};
 pub(in crate::cli) struct Args {
     /// An image that is not mounted for writing
     image: PathBuf,
-    /// A directory, a file that ends in .tar, .tar.gz or .tar.zst, or - for a tar on standard output
+    /// A directory, a file that ends in .tar, .tar.gz, .tar.zst, .tar.xz or .tar.bz2, or - for a tar on standard output
     dest: PathBuf,
 }
 
@@ -45,10 +44,17 @@ impl Args {
                 let remedy = "give a directory, or a name that ends in .tar";
                 return Err(Failure::about(dest, format_args!("it is a file; {remedy}")));
             }
+            if !dest.is_dir() && names_an_archive(dest) {
+                let remedy = "give .tar, .tar.gz, .tar.zst, .tar.xz or .tar.bz2, or end it in / for a directory";
+                return Err(Failure::about(
+                    dest,
+                    format_args!("that kind of archive cannot be written; {remedy}"),
+                ));
+            }
             fs::create_dir_all(dest).about(dest)?;
             let report = Report::new(End::Archive(file), End::Tree(dest));
             let mut sink = HostSink::new((dest, b"."), place.file_id(), &report).about(dest)?;
-            let copied = read_tree(volume, &root, &mut sink, &report);
+            let copied = report.read_tree(volume, &root, &mut sink);
             return report.conclude(copied);
         }
         let dest = if is_stdout { Path::new("standard output") } else { dest };
@@ -71,6 +77,14 @@ impl Args {
     }
 }
 
+fn names_an_archive(path: &Path) -> bool {
+    const SUFFIXES: &str =
+        "zip 7z rar cpio iso sqfs sqsh squashfs erofs gz zst zstd xz bz2 lz lz4 lzma lzo tlz z";
+    let name = path.to_string_lossy().to_ascii_lowercase();
+    name.rsplit_once('.')
+        .is_some_and(|(_, suffix)| SUFFIXES.split(' ').any(|known| known == suffix))
+}
+
 fn write_tar(
     volume: &Volume,
     root: &Inode,
@@ -80,6 +94,6 @@ fn write_tar(
 ) -> Transfer {
     let mut output =
         Compressor::new(BufWriter::with_capacity(CHUNK_BYTES / 8, output), compression)?;
-    read_tree(volume, root, &mut TarSink::new(output.input(), report), report)?;
+    report.read_tree(volume, root, &mut TarSink::new(output.input(), report))?;
     Ok(output.finish()?)
 }

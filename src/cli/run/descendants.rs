@@ -9,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpid};
 
 use super::signal_queue::SignalQueue;
-use crate::device::lock;
+use crate::daemons;
 use crate::sys;
 
 /// A process that outlasts SIGKILL this long is another user's, or waits for a dead server.
@@ -33,7 +33,7 @@ impl Descendants {
     /// has made is meant to stay, and uses no path, so it is no member.
     fn members(&self) -> Vec<Pid> {
         let is_member =
-            |pid: &Pid| !self.strangers.contains(pid) && !lock::is_daemon(pid.as_raw() as u32);
+            |pid: &Pid| !self.strangers.contains(pid) && !daemons::is_daemon(pid.as_raw() as u32);
         let mut members = loop {
             let mut children = children_of(getpid());
             children.retain(is_member);

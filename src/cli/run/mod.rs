@@ -27,13 +27,14 @@ use self::keeper::Job;
 use self::namespace::Identity;
 use self::root::Bind;
 use super::failure::{About, Failure, Outcome};
-use super::mount::{Mount, NotMounted};
+use super::mount::{Mount, NotMounted, OPTIONS_HELP};
 use super::umount::{CONSEQUENCE, IfBusy, unmount};
 use crate::device::mount_table::{self, MountEntry};
 use crate::fuse::{Lease, MountOptions, MountPoint, Visibility};
 
 /// Mount an image, run a command, and unmount whatever happens
 #[derive(clap::Args)]
+#[command(after_help = OPTIONS_HELP)]
 pub(super) struct Args {
     #[command(flatten)]
     mount: Mount,

@@ -24,6 +24,8 @@ const DEFAULT_LIMIT: u64 = 4 << 30;
 const SUFFIX: &str = ".chunks";
 const HEADER_BYTES: u64 = 4096;
 const DIGEST_BYTES: u64 = 8;
+/// Each user of a file holds a shared lock on this. On NFS, `flock` would cover the chunks too.
+const IN_USE: Range<u64> = 1 << 40..(1 << 40) + 1;
 /// Another process that has claimed some chunks may have been stopped.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
@@ -63,6 +65,13 @@ fn digest(bytes: &[u8]) -> [u8; DIGEST_BYTES as usize] {
     blake3::hash(bytes).as_bytes().as_chunks().0[0]
 }
 
+/// A byte of the file's locks stands for a chunk.
+fn lock(file: &File, chunks: &Range<u64>, kind: i32) -> nix::Result<i32> {
+    let (l_start, l_len) = (chunks.start as i64, (chunks.end - chunks.start) as i64);
+    let range = libc::flock { l_type: kind as i16, l_whence: 0, l_start, l_len, l_pid: 0 };
+    fcntl(file, FcntlArg::F_OFD_SETLK(&range))
+}
+
 impl Cached {
     pub fn bytes(&self) -> u64 {
         self.metadata.blocks() * 512
@@ -85,7 +94,8 @@ impl Cached {
     }
 
     fn remove_unless_used(&self) -> bool {
-        File::open(&self.path).is_ok_and(|file| file.try_lock().is_ok() && self.remove().is_ok())
+        let file = File::options().write(true).custom_flags(libc::O_NOFOLLOW).open(&self.path);
+        file.is_ok_and(|file| lock(&file, &IN_USE, libc::F_WRLCK).is_ok() && self.remove().is_ok())
     }
 }
 
@@ -165,7 +175,7 @@ impl CacheDir {
             .mode(0o600)
             .custom_flags(libc::O_NOFOLLOW)
             .open(&path)?;
-        let _ = (file.try_lock_shared(), file.set_modified(SystemTime::now()));
+        let _ = (lock(&file, &IN_USE, libc::F_RDLCK), file.set_modified(SystemTime::now()));
         self.files_of(identity)
             .filter(|it| it.path != path)
             .for_each(|stale| _ = stale.remove_unless_used());
@@ -221,7 +231,12 @@ impl CacheFile {
     /// After a failure, this opening stores no more.
     pub fn store(&self, chunk: u64, bytes: &[u8]) -> io::Result<()> {
         let store = || {
-            if !self.is_storing() || !self.dir.make_room(bytes.len() as u64 + HEADER_BYTES) {
+            // Once it has been cleared away, the limit would no longer count it.
+            let is_listed = self.file.metadata()?.nlink() > 0;
+            if !self.is_storing()
+                || !is_listed
+                || !self.dir.make_room(bytes.len() as u64 + HEADER_BYTES)
+            {
                 return Err(Errno::ENOSPC.into());
             }
             self.file.write_all_at(bytes, self.chunks_start + chunk * CHUNK_BYTES)?;
@@ -242,18 +257,12 @@ impl CacheFile {
         let _ = self.file.write_all_at(&[0; DIGEST_BYTES as usize], Self::digest_at(chunk));
     }
 
-    fn lock(&self, chunks: &Range<u64>, kind: i32) -> nix::Result<i32> {
-        let (l_start, l_len) = (chunks.start as i64, (chunks.end - chunks.start) as i64);
-        let range = libc::flock { l_type: kind as i16, l_whence: 0, l_start, l_len, l_pid: 0 };
-        fcntl(&self.file, FcntlArg::F_OFD_SETLK(&range))
-    }
-
     /// The threads of one process must claim different chunks.
     pub fn claim(&self, chunks: Range<u64>) -> Claim<'_> {
         // The kernel's own wait for a lock has no limit.
         let since = Instant::now();
         while self.is_storing()
-            && self.lock(&chunks, libc::F_WRLCK) == Err(Errno::EAGAIN)
+            && lock(&self.file, &chunks, libc::F_WRLCK) == Err(Errno::EAGAIN)
             && since.elapsed() < LONGEST_WAIT
         {
             std::thread::sleep((since.elapsed() / 8).max(Duration::from_millis(1)));
@@ -264,6 +273,6 @@ impl CacheFile {
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        let _ = self.0.lock(&self.1, libc::F_UNLCK);
+        let _ = lock(&self.0.file, &self.1, libc::F_UNLCK);
     }
 }

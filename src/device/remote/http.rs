@@ -5,21 +5,24 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use nix::errno::Errno;
 use parking_lot::Mutex;
+use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use ureq::http::{Response, Uri};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
-use ureq::{Agent, Body, Proxy};
+use ureq::{Agent, Body, ProxyProtocol};
 use url::Url;
 
-use super::s3;
+use super::{proxy, s3};
 use crate::device::CHUNK_BYTES;
 use crate::error::{Error, Result};
 
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(30);
-/// For connecting, for the head of an answer, and for its body.
+/// For connecting, and for each silence of the server.
 const LONGEST_STEP: Duration = Duration::from_secs(15);
+const LONGEST_BODY: Duration = Duration::from_secs(120);
 /// A server that has never answered is more likely mistyped than restarting.
 const PATIENCE_WITH_A_STRANGER: Duration = Duration::from_secs(2);
 const PAUSES: Range<Duration> = Duration::from_millis(20)..Duration::from_secs(1);
@@ -28,17 +31,18 @@ const BETWEEN_OUTAGES: Duration = Duration::from_secs(5);
 const MOST_REDIRECTS: usize = 10;
 const LONGEST_OBJECT: u64 = 1 << 51;
 /// The parts of a query that sign it, and do not choose the object. They are in lower case.
-const SIGNING_PREFIXES: [&str; 10] = [
+const SIGNING_PREFIXES: [&str; 11] = [
     "x-amz-",
     "x-goog-",
-    "sig",
-    "expires",
-    "awsaccesskeyid",
-    "googleaccessid",
-    "key-pair-id",
-    "policy",
-    "token",
+    "sig=",
+    "signature=",
+    "expires=",
+    "awsaccesskeyid=",
+    "googleaccessid=",
+    "key-pair-id=",
+    "policy=",
     "se=",
+    "st=",
 ];
 
 /// What tells one state of an object from another.
@@ -189,7 +193,7 @@ impl Client {
 
     /// Finds out what the object is now. If it is still `known`, no byte of it is sent.
     pub fn probe(&self, known: Option<Version>) -> io::Result<Version> {
-        self.retry(self.patience.min(PATIENCE_WITH_A_STRANGER), || {
+        self.retry(self.patience.min(PATIENCE_WITH_A_STRANGER), |_| {
             let condition =
                 known.as_ref().and_then(|known| Some(("if-none-match", known.etag.as_deref()?)));
             let mut response = self.get(0..1, condition)?;
@@ -215,7 +219,7 @@ impl Client {
         keep: &mut dyn FnMut(u64, Vec<u8>),
     ) -> io::Result<()> {
         let strong = version.etag.as_deref().filter(|etag| !etag.starts_with("W/"));
-        self.retry(self.patience, || {
+        self.retry(self.patience, |failing_since| {
             let mut response = self.get(bytes.clone(), strong.map(|etag| ("if-match", etag)))?;
             if matches!(response.status().as_u16(), 412 | 416) {
                 return Err(replaced());
@@ -233,7 +237,7 @@ impl Client {
                 let at = bytes.start;
                 bytes.start += chunk.len() as u64;
                 keep(at, chunk);
-                *self.outage.lock() = None;
+                (*self.outage.lock(), *failing_since) = (None, None);
             }
             let _ = body.read(&mut [0]);
             Ok(())
@@ -241,15 +245,17 @@ impl Client {
     }
 
     /// All requests share the time of an outage, so that later ones do not each wait that long again.
+    /// `attempt` gets the time of its own first failure, and clears it when it makes progress.
     fn retry<T>(
         &self,
         if_unreachable: Duration,
-        mut attempt: impl FnMut() -> Result<T, Failure>,
+        mut attempt: impl FnMut(&mut Option<Instant>) -> Result<T, Failure>,
     ) -> io::Result<T> {
-        let mut pause = PAUSES.start;
+        // Other requests may succeed meanwhile, and end the outage.
+        let (mut pause, mut own_since) = (PAUSES.start, None);
         loop {
             let started = Instant::now();
-            let (why, patience) = match attempt() {
+            let (why, patience) = match attempt(&mut own_since) {
                 Ok(value) => return Ok(value).inspect(|_| *self.outage.lock() = None),
                 Err(Failure::Final(why)) => return Err(io::Error::other(why)),
                 Err(Failure::Passing(why)) => (why, self.patience),
@@ -259,7 +265,7 @@ impl Client {
                 let mut outage = self.outage.lock();
                 let going_on = outage.as_ref().filter(|it| started < it.end + BETWEEN_OUTAGES);
                 let since = going_on.map_or(started, |it| it.start);
-                outage.insert(since..Instant::now()).start
+                outage.insert(since..Instant::now()).start.min(*own_since.get_or_insert(started))
             };
             if since.elapsed() >= patience {
                 return Err(io::Error::other(format!(
@@ -291,6 +297,12 @@ impl Client {
         let mut url = self.url();
         for redirects in 0..=MOST_REDIRECTS {
             let response = self.send(&url, &bytes, condition)?;
+            if let (400 | 403, Source::Bucket(object)) = (response.status().as_u16(), &self.source)
+                && object.renew_credentials()
+            {
+                url = self.url();
+                continue;
+            }
             let Some(location) =
                 header(&response, "location").filter(|_| response.status().is_redirection())
             else {
@@ -313,30 +325,30 @@ impl Client {
         bytes: &Range<u64>,
         condition: Option<(&str, &str)>,
     ) -> Result<Response<Body>, Failure> {
+        let (mut url, login) =
+            (url.clone(), format!("{}:{}", url.username(), url.password().unwrap_or_default()));
+        let _ = (url.set_password(None), url.set_username(""));
         let uri: Uri =
             url.as_str().parse().map_err(|_| Failure::Final("not a valid URL".into()))?;
-        let request = self.agent(&uri)?.get(uri.clone());
+        let mut request = self.agent(&url)?.get(uri);
+        if login != ":" {
+            let login: Vec<u8> = percent_decode_str(&login).collect();
+            request =
+                request.header("authorization", format!("Basic {}", BASE64_STANDARD.encode(login)));
+        }
         let request = request.header("range", format!("bytes={}-{}", bytes.start, bytes.end - 1));
         let headers = [("accept-encoding", "identity")].into_iter().chain(condition);
         Ok(headers.fold(request, |request, (name, value)| request.header(name, value)).call()?)
     }
 
-    fn agent(&self, uri: &Uri) -> Result<&Agent, Failure> {
-        let is_secure = uri.scheme_str() == Some("https");
-        let own =
-            if is_secure { ["https_proxy", "HTTPS_PROXY"] } else { ["http_proxy", "HTTP_PROXY"] };
-        let is_exempt = || Proxy::try_from_env().is_some_and(|any| any.is_no_proxy(uri));
-        let proxy = own
-            .into_iter()
-            .chain(["all_proxy", "ALL_PROXY"])
-            .find_map(variable)
-            .filter(|_| !is_exempt());
-        let proxy = proxy.map(|proxy| Proxy::new(&proxy)).transpose();
-        let proxy =
-            proxy.map_err(|_| Failure::Final("the proxy variable is not a valid URL".into()))?;
+    fn agent(&self, url: &Url) -> Result<&Agent, Failure> {
+        let (is_secure, proxy) =
+            (url.scheme() == "https", proxy::for_url(url).map_err(Failure::Final)?);
         Ok(self.agents[usize::from(is_secure)][usize::from(proxy.is_some())].get_or_init(|| {
+            let needs_tls =
+                is_secure || proxy.as_ref().is_some_and(|it| it.protocol() == ProxyProtocol::Https);
             let trusted =
-                if is_secure { rustls_native_certs::load_native_certs().certs } else { Vec::new() };
+                if needs_tls { rustls_native_certs::load_native_certs().certs } else { Vec::new() };
             let trusted: Vec<_> =
                 trusted.iter().map(|der| Certificate::from_der(der).to_owned()).collect();
             #[allow(deprecated, reason = "the others need newer processors, or a far longer build")]
@@ -355,7 +367,8 @@ impl Client {
                 .max_idle_connections_per_host(16)
                 .timeout_connect(step)
                 .timeout_recv_response(step)
-                .timeout_recv_body(Some(LONGEST_STEP));
+                .timeout_per_read(step)
+                .timeout_recv_body(Some(LONGEST_BODY));
             config.build().into()
         }))
     }
@@ -368,8 +381,19 @@ impl Client {
         let [etag, modified] =
             ["etag", "last-modified"].map(|name| header(response, name).map(str::to_owned));
         let region = header(response, "x-amz-bucket-region");
-        let why = match (status, &self.source) {
-            (206, _) => match len.filter(|len| (bytes.end..=LONGEST_OBJECT).contains(len)) {
+        let is_as_long =
+            header(response, "content-length").map(|it| it.parse() == Ok(bytes.end - bytes.start));
+        // `rclone serve s3` sends a range with status 200.
+        let is_part = status == 200 && range.is_some() && is_as_long == Some(true);
+        let encoding = header(response, "content-encoding").unwrap_or_default();
+        let is_encoded = ["gzip", "br", "zstd", "deflate"].contains(&encoding);
+        let why = match (if is_part { 206 } else { status }, &self.source) {
+            (206, _) if is_encoded => {
+                "the server compresses the image on its way; turn that off".into()
+            }
+            (206, _) => match len.filter(|len| {
+                (bytes.end..=LONGEST_OBJECT).contains(len) && is_as_long != Some(false)
+            }) {
                 Some(len) => return Ok(Version { len, etag, modified }),
                 None => "the server sends a wrong Content-Range".into(),
             },

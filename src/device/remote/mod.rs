@@ -2,12 +2,14 @@
 
 pub(crate) mod cache;
 mod http;
+mod proxy;
 mod s3;
 
 use std::io;
 use std::num::NonZero;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use lru::LruCache;
 use nix::errno::Errno;
@@ -43,6 +45,14 @@ struct State {
     claimed: Vec<Range<u64>>,
     /// These have had their second chance.
     distrusted: FxHashSet<u64>,
+    /// The last fetch that failed. Those who waited for it fail with it, and do not each try as long.
+    failed: Option<(Instant, Range<u64>, String)>,
+}
+
+impl State {
+    fn has(&self, chunk: u64) -> bool {
+        self.on_disk.contains(&chunk) || self.in_memory.contains(&chunk)
+    }
 }
 
 impl RemoteDevice {
@@ -65,7 +75,7 @@ impl RemoteDevice {
             client,
             version,
             start: options.offset,
-            state: State { on_disk, in_memory, claimed, distrusted }.into(),
+            state: State { on_disk, in_memory, claimed, distrusted, failed: None }.into(),
             released: Condvar::new(),
             base: OnceLock::new(),
         })
@@ -81,9 +91,7 @@ impl RemoteDevice {
     }
 
     fn has(&self, chunk: u64) -> bool {
-        let is_known =
-            |state: &State| state.on_disk.contains(&chunk) || state.in_memory.contains(&chunk);
-        if is_known(&self.state.lock()) {
+        if self.state.lock().has(chunk) {
             return true;
         }
         let Range { start, end } = self.bytes_of(chunk..chunk + 1);
@@ -98,8 +106,12 @@ impl RemoteDevice {
             return Ok(());
         }
         let overlaps = |other: &Range<u64>| other.start < chunks.end && chunks.start < other.end;
-        let mut state = self.state.lock();
+        let (mut state, since) = (self.state.lock(), Instant::now());
         self.released.wait_while(&mut state, |state| state.claimed.iter().any(overlaps));
+        if let Some((.., why)) = state.failed.as_ref().filter(|it| it.0 > since && overlaps(&it.1))
+        {
+            return Err(io::Error::other(why.clone()));
+        }
         state.claimed.push(chunks.clone());
         drop(state);
 
@@ -111,7 +123,11 @@ impl RemoteDevice {
                 .fetch(&self.version, bytes, &mut |at, bytes| self.keep(at / CHUNK_BYTES, bytes))
         });
         drop(among_processes);
-        self.state.lock().claimed.retain(|claim| *claim != chunks);
+        let mut state = self.state.lock();
+        state.claimed.retain(|claim| *claim != chunks);
+        if let Err(error) = &fetched {
+            state.failed = Some((Instant::now(), chunks, error.to_string()));
+        }
         self.released.notify_all();
         fetched
     }
@@ -206,8 +222,10 @@ impl Device for RemoteDevice {
     }
 
     fn has_cached(&self, at: Offset) -> bool {
-        let mut chunks = self.chunks_of(at, CHUNK_BYTES);
-        self.cache.as_ref().is_some_and(|cache| chunks.all(|chunk| cache.seems_to_have(chunk)))
+        self.chunks_of(at, CHUNK_BYTES).all(|chunk| {
+            self.state.lock().has(chunk)
+                || self.cache.as_ref().is_some_and(|it| it.seems_to_have(chunk))
+        })
     }
 
     fn room_ahead(&self) -> u64 {

@@ -16,8 +16,8 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::{FileStat, Mode, fstat, stat};
 
-pub(crate) use self::read::read_tree;
 pub(super) use self::read::{attributes_of, open_to_read};
+pub(crate) use self::read::{measure_tree, read_tree};
 pub(crate) use self::write::HostSink;
 use crate::error::{Error, Result};
 

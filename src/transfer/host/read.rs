@@ -20,7 +20,9 @@ use xattr::FileExt as _;
 use super::{Descent, FileId, NO_FOLLOW, path_through};
 use crate::error::{Error, Result};
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, Timestamp};
-use crate::transfer::{CHUNK_BYTES, Fault, Node, Observer, Sink, Transfer, Xattr, step_to};
+use crate::transfer::{
+    CHUNK_BYTES, Exclusions, Fault, Node, Observer, Sink, Transfer, Xattr, measure, step_to,
+};
 use crate::volume::Owner;
 
 struct Level {
@@ -44,10 +46,22 @@ struct Walk<'a> {
     first_names: FxHashMap<FileId, Vec<u8>>,
 }
 
+/// For [`Observer::expect`].
+pub(crate) fn measure_tree(
+    top: &Path,
+    left_out: &[FileId],
+    exclusions: &Exclusions,
+) -> Box<dyn FnOnce() -> Option<u64> + Send> {
+    let (top, left_out, exclusions) = (top.to_owned(), left_out.to_vec(), exclusions.clone());
+    Box::new(move || {
+        measure(|sink, observer| read_tree(&top, (&left_out, &exclusions), sink, observer))
+    })
+}
+
 /// A symlink is copied as one, also if it is `top`.
 pub(crate) fn read_tree(
     top: &Path,
-    left_out: &[FileId],
+    (left_out, exclusions): (&[FileId], &Exclusions),
     sink: &mut dyn Sink,
     observer: &dyn Observer,
 ) -> Transfer {
@@ -62,6 +76,9 @@ pub(crate) fn read_tree(
             continue;
         };
         step_to(&mut path, level.path_len, &name);
+        if exclusions.covers(&path) {
+            continue;
+        }
         let full_path = || match path_through(dir, &name) {
             short if short.symlink_metadata().is_ok() => short,
             _ => top.join(OsStr::from_bytes(&path)),

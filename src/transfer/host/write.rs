@@ -199,10 +199,12 @@ impl Sink for HostSink<'_> {
 }
 
 fn ensure_unprotected(dir: &File, name: &[u8], protected: Option<FileId>) -> Result<()> {
-    if Some(FileId::from_stat(&fstatat(dir, name, AtFlags::AT_SYMLINK_NOFOLLOW)?)) == protected {
+    let old = fstatat(dir, name, AtFlags::AT_SYMLINK_NOFOLLOW)?;
+    if Some(FileId::from_stat(&old)) == protected {
         return Err(Error::refused(Errno::EBUSY, "it is the image itself; choose another place"));
     }
-    Ok(())
+    let is_file = FileKind::from_mode(old.st_mode) == Some(FileKind::File);
+    if is_file { crate::image::ensure_not_sealed(&path_through(dir, name)) } else { Ok(()) }
 }
 
 /// Creates a file, under another name if `name` is taken, completes it and moves it into place.

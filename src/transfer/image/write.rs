@@ -12,8 +12,8 @@ use super::batch::{Batch, Data};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, Inode, InodeNo};
 use crate::transfer::{
-    CHUNK_BYTES, Contents, Fault, Node, Observer, Omission, Sink, Transfer, interim_name, names_of,
-    split_path,
+    CHUNK_BYTES, Contents, Fault, Node, Observer, Omission, Sink, Transfer, interim_name,
+    missing_original, names_of, split_path,
 };
 use crate::volume::{
     ACCESS_ACL, AttrChange, DEFAULT_ACL, Follow, NewInode, Owner, Pinned, RenameMode, Stamping,
@@ -276,9 +276,7 @@ impl Sink for ImageSink<'_> {
         self.batch.commit()?;
         for (path, original) in std::mem::take(&mut self.early_links) {
             if !self.try_link(&path, &original).map_err(|error| Fault::from(error).at(&path))? {
-                let why =
-                    format!("it is a hard link to {}, which is missing", original.escape_ascii());
-                return Err(Fault::of_source(Error::refused(Errno::ENOENT, why)).at(&path));
+                return Err(Fault::of_source(missing_original(&original)).at(&path));
             }
         }
         for (number, (generation, node, path)) in std::mem::take(&mut self.directories) {

@@ -1,10 +1,8 @@
 //! ACLs between the text that tars carry (`user:1000:rw-`) and the kernel's form.
 
-use nix::errno::Errno;
 use nix::unistd::{Group, User};
 
-use super::malformed;
-use crate::error::{Error, Result};
+use super::pax::Record;
 use crate::volume::{ACCESS_ACL, DEFAULT_ACL};
 
 /// The pax key for each of the two xattrs.
@@ -24,50 +22,70 @@ const TAGS: [(u16, &str, bool); 6] = [
     (0x20, "other", false),
 ];
 
-pub(super) fn from_text(text: &[u8]) -> Result<Vec<u8>> {
-    let mut rules = String::from_utf8_lossy(text)
-        .lines()
-        .flat_map(|line| line.split('#').next().unwrap_or_default().split(','))
-        .map(str::trim)
-        .filter(|rule| !rule.is_empty())
-        .map(parse_rule)
-        .collect::<Result<Vec<_>>>()?;
+fn rules_in(text: &str) -> impl Iterator<Item = &str> {
+    let rules = text.lines().flat_map(|line| line.split('#').next().unwrap_or_default().split(','));
+    rules.map(str::trim).filter(|rule| !rule.is_empty())
+}
+
+/// Solaris has both kinds in one text.
+pub(super) fn records_of_solaris(text: &[u8]) -> [Record; 2] {
+    let (text, mut both) =
+        (String::from_utf8_lossy(text), KEYS.map(|(key, _)| (key.to_vec(), Vec::new())));
+    for rule in rules_in(&text) {
+        let default = rule.strip_prefix("default").map(|rest| rest.trim_start_matches(':'));
+        both[usize::from(default.is_some())].1.extend(default.unwrap_or(rule).bytes().chain(*b","));
+    }
+    both
+}
+
+/// Leaves out the rules for people who are unknown here, and tells `warn`. The mask stays, so the
+/// owning group gains no rights. `None` if the text is no POSIX ACL.
+pub(super) fn from_text(text: &[u8], warn: &dyn Fn(String)) -> Option<Vec<u8>> {
+    let mut rules = Vec::new();
+    for rule in rules_in(&String::from_utf8_lossy(text)) {
+        let Some((tag, id, rights)) = parse_rule(rule) else {
+            warn(format!("`{rule}` is no POSIX rule, so all are left out"));
+            return None;
+        };
+        match id {
+            Some(id) => rules.push((tag, id, rights)),
+            None => warn(format!(
+                "`{rule}` names someone who is unknown here; `tar --xattrs --xattrs-include='*'` keeps the numbers"
+            )),
+        }
+    }
     rules.sort_unstable();
     let mut value = VERSION.to_vec();
     for (tag, id, rights) in rules {
         value.extend([tag, rights].into_iter().flat_map(u16::to_le_bytes).chain(id.to_le_bytes()));
     }
-    Ok(value)
+    Some(value)
 }
 
 /// The tag, id and rights. Some archivers add the number of a name as a fourth field.
-fn parse_rule(rule: &str) -> Result<(u16, u32, u16)> {
-    let invalid = || malformed(format_args!("`{rule}` is not an ACL entry"));
+fn parse_rule(rule: &str) -> Option<(u16, Option<u32>, u16)> {
     let (class, who, rights, number) = match rule.split(':').collect::<Vec<_>>()[..] {
         [class, rights] => (class, "", rights, ""),
         [class, who, rights] => (class, who, rights, who),
         [class, who, rights, number] => (class, who, rights, number),
-        _ => return Err(invalid()),
+        _ => return None,
     };
     let is_it = |(_, name, is_named): &(u16, &str, bool)| {
         (class == *name || class == &name[..1]) && *is_named != who.is_empty()
     };
-    let (tag, class, is_named) = TAGS.into_iter().find(is_it).ok_or_else(invalid)?;
-    let id = if is_named { number.parse().or_else(|_| look_up(class, who))? } else { NO_ID };
+    let (tag, class, is_named) =
+        TAGS.into_iter().find(is_it).filter(|_| rights.chars().all(|it| "rwx-".contains(it)))?;
+    let id =
+        if is_named { number.parse().ok().or_else(|| look_up(class, who)) } else { Some(NO_ID) };
     let granted = RIGHTS.iter().filter(|(letter, _)| rights.contains(*letter));
-    Ok((tag, id, granted.map(|(_, bit)| bit).sum()))
+    Some((tag, id, granted.map(|(_, bit)| bit).sum()))
 }
 
-fn look_up(class: &str, name: &str) -> Result<u32> {
-    let id = match class {
+fn look_up(class: &str, name: &str) -> Option<u32> {
+    match class {
         "user" => User::from_name(name).ok().flatten().map(|user| user.uid.as_raw()),
         _ => Group::from_name(name).ok().flatten().map(|group| group.gid.as_raw()),
-    };
-    id.ok_or_else(|| {
-        let remedy = "make the tar with --xattrs --xattrs-include='*', which keeps the numbers";
-        let why = format!("its ACL names the {class} {name}, who is unknown here; {remedy}");
-        Error::refused(Errno::EINVAL, why)
-    })
+    }
 }
 
 pub(super) fn to_text(value: &[u8]) -> String {

@@ -6,6 +6,7 @@
 
 mod acl;
 mod compression;
+mod header;
 mod pax;
 mod read;
 mod sparse;
@@ -14,11 +15,12 @@ mod write;
 use nix::errno::Errno;
 
 pub(crate) use self::compression::{Compression, Compressor};
-pub(crate) use self::read::read_tree;
+pub(super) use self::compression::{decompress, peek};
+pub(super) use self::read::{explain, normalize, read_decompressed, read_tree};
 pub(crate) use self::write::TarSink;
 use crate::error::Error;
 
-const TAR_BLOCK: usize = 512;
+pub(super) const TAR_BLOCK: usize = 512;
 
 /// The zeros that fill up the last block of `len` bytes.
 fn padding(len: u64) -> usize {

@@ -1,10 +1,16 @@
 //! Pax records, `LENGTH KEY=VALUE\n`, and the times and xattr names in them.
 
+use std::collections::BTreeMap;
+
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
+use percent_encoding::percent_decode;
+
 use super::{decimal, malformed};
 use crate::error::Result;
 use crate::format::Timestamp;
 
 pub(super) const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
+const LIBARCHIVE_PREFIX: &[u8] = b"LIBARCHIVE.xattr.";
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 
@@ -68,7 +74,29 @@ pub(super) fn xattr_key(name: &[u8]) -> Vec<u8> {
     XATTR_PREFIX.iter().chain(escaped).copied().collect()
 }
 
-pub(super) fn xattr_name(key: &[u8]) -> Option<Vec<u8>> {
+/// Libarchive writes each in its own form and in the common one, with more escapes than that has.
+pub(super) fn xattrs<'r>(
+    records: impl Iterator<Item = (&'r Vec<u8>, &'r Vec<u8>)>,
+) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
+    let (records, mut xattrs) = (records.collect::<BTreeMap<_, _>>(), BTreeMap::new());
+    let has_twin = |key: &[u8]| {
+        records.contains_key(&[LIBARCHIVE_PREFIX, &key[XATTR_PREFIX.len()..]].concat())
+    };
+    for (key, value) in &records {
+        if let Some(name) = key.strip_prefix(LIBARCHIVE_PREFIX) {
+            let unpadded = value.split(|byte| *byte == b'=').next().unwrap_or_default();
+            let value = BASE64_STANDARD_NO_PAD
+                .decode(unpadded)
+                .map_err(|_| malformed("an xattr is not in base64"))?;
+            xattrs.insert(percent_decode(name).collect(), value);
+        } else if let Some(name) = xattr_name(key).filter(|_| !has_twin(key)) {
+            xattrs.insert(name, value.to_vec());
+        }
+    }
+    Ok(xattrs)
+}
+
+fn xattr_name(key: &[u8]) -> Option<Vec<u8>> {
     let (mut rest, mut name) = (key.strip_prefix(XATTR_PREFIX)?, Vec::new());
     loop {
         let byte;

@@ -1,9 +1,11 @@
-//! The maps of sparse files, in GNU tar's four forms. A map alternates offsets and lengths.
+//! The maps of sparse files, in GNU tar's four forms and star's two. A map alternates offsets and lengths.
 
 use std::io::Read;
+use std::ops::Range;
 
-use tar::{GnuExtSparseHeader, GnuHeader, GnuSparseHeader};
+use tar::{GnuHeader, Header};
 
+use super::header::{has_prefix, number};
 use super::pax::Record;
 use super::read::fill;
 use super::{TAR_BLOCK, decimal, malformed, padding};
@@ -12,29 +14,59 @@ use crate::transfer::Node;
 
 /// Bounds the memory that a map can claim.
 const MOST_NUMBERS: usize = 1 << 25;
+const PAIR_BYTES: usize = 24;
+/// The byte of a block that says whether another with pairs follows, and where its own pairs lie.
+const GNU_FIELDS: (usize, Range<usize>) = (482, 386..482);
+const STAR_FIELDS: (usize, Range<usize>) = (355, 356..452);
+const EXTENSION_FIELDS: (usize, Range<usize>) = (504, 0..504);
+pub(super) const STAR_SIZE_FIELD: Range<usize> = 452..464;
 
 fn push(map: &mut Vec<u64>, number: u64) -> Result<()> {
     map.push(number);
     if map.len() > MOST_NUMBERS { Err(malformed("a sparse map is too long")) } else { Ok(()) }
 }
 
+/// Returns whether a block with more follows.
+fn take_pairs(
+    map: &mut Vec<u64>,
+    block: &[u8],
+    (has_more, pairs): (usize, Range<usize>),
+) -> Result<bool> {
+    for pair in block[pairs].chunks(PAIR_BYTES).take_while(|pair| pair[PAIR_BYTES / 2] != 0) {
+        pair.chunks(PAIR_BYTES / 2).try_for_each(|field| push(map, number(field)?))?;
+    }
+    Ok(block[has_more] != 0)
+}
+
+fn read_pairs(map: &mut Vec<u64>, input: &mut impl Read) -> Result<bool> {
+    let mut block = [0; TAR_BLOCK];
+    fill(input, &mut block).and_then(|()| take_pairs(map, &block, EXTENSION_FIELDS))
+}
+
 /// The old form: in the header, and in blocks that follow it.
 pub(super) fn read_old_map(header: &GnuHeader, input: &mut impl Read) -> Result<Vec<u64>> {
     let mut map = Vec::new();
-    let mut take = |pairs: &[GnuSparseHeader]| -> Result<()> {
-        for pair in pairs.iter().filter(|pair| !pair.is_empty()) {
-            push(&mut map, pair.offset()?)?;
-            push(&mut map, pair.length()?)?;
-        }
-        Ok(())
-    };
-    take(&header.sparse)?;
-    let mut has_more = header.is_extended();
+    let mut has_more = take_pairs(&mut map, header.as_header().as_bytes(), GNU_FIELDS)?;
     while has_more {
-        let mut block = GnuExtSparseHeader::new();
-        fill(input, block.as_mut_bytes())?;
-        take(block.sparse())?;
-        has_more = block.is_extended();
+        has_more = read_pairs(&mut map, input)?;
+    }
+    Ok(map)
+}
+
+/// Like the old form, but the blocks count in `stored`, and a later star puts no pairs in the header.
+pub(super) fn read_star_map(
+    header: &Header,
+    input: &mut impl Read,
+    stored: &mut u64,
+) -> Result<Vec<u64>> {
+    let (mut map, bytes) = (Vec::new(), header.as_bytes());
+    let has_pairs = !has_prefix(header) && bytes[STAR_FIELDS.1.start + 10] != 0;
+    let mut has_more = !has_pairs || take_pairs(&mut map, bytes, STAR_FIELDS)?;
+    while has_more {
+        *stored = stored
+            .checked_sub(TAR_BLOCK as u64)
+            .ok_or_else(|| malformed("a sparse map has no end"))?;
+        has_more = read_pairs(&mut map, input)?;
     }
     Ok(map)
 }

@@ -2,7 +2,7 @@
 
 use nix::errno::Errno;
 
-use super::{Id, Model, Outcome, ROOT, require};
+use super::{Id, Model, Outcome, ROOT, SNAPSHOTS, require};
 use crate::format::{FileKind, InodeFlags};
 use crate::trials::op::{RDEV, UMASK, split};
 use crate::volume::RenameMode;
@@ -16,7 +16,7 @@ pub(super) fn check_name(name: &str) -> Outcome {
 impl Model {
     pub(super) fn ensure_open_dir(&self, dir: Id) -> Outcome {
         require(self.is_dir(dir), Errno::ENOTDIR)?;
-        require(self.is_within(dir, ROOT), Errno::ENOENT)?;
+        require(self.is_within(dir, ROOT) || self.is_within(dir, SNAPSHOTS), Errno::ENOENT)?;
         self.ensure_changeable(dir)
     }
 
