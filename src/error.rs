@@ -52,12 +52,12 @@ pub struct Refusal {
 /// What is damaged, and where.
 #[derive(Debug)]
 pub struct Damage {
-    pub(crate) place: Place,
+    pub(crate) location: Location,
     pub(crate) what: &'static str,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Place {
+pub(crate) enum Location {
     Block(BlockNo),
     Inode(InodeNo),
     Journal,
@@ -75,8 +75,8 @@ pub(crate) enum Place {
 pub(crate) struct Flaw(pub &'static str);
 
 impl Flaw {
-    pub(crate) fn at(self, place: impl Into<Place>) -> Error {
-        Error::Corrupt(Damage { place: place.into(), what: self.0 })
+    pub(crate) fn at(self, location: impl Into<Location>) -> Error {
+        Error::Corrupt(Damage { location: location.into(), what: self.0 })
     }
 
     /// Fails with `what` unless `holds`.
@@ -116,7 +116,7 @@ impl Error {
     /// A failure of a base, as the layer above it tells of it.
     pub(crate) fn seen_from_above(self) -> Self {
         match self {
-            Error::Corrupt(Damage { place: Place::Block(at), what }) => {
+            Error::Corrupt(Damage { location: Location::Block(at), what }) => {
                 Flaw(what).at(at.seen_from_above(1))
             }
             other => other,
@@ -165,15 +165,15 @@ impl From<Error> for io::Error {
     }
 }
 
-impl From<BlockNo> for Place {
+impl From<BlockNo> for Location {
     fn from(block: BlockNo) -> Self {
-        Place::Block(block)
+        Location::Block(block)
     }
 }
 
-impl From<InodeNo> for Place {
+impl From<InodeNo> for Location {
     fn from(inode: InodeNo) -> Self {
-        Place::Inode(inode)
+        Location::Inode(inode)
     }
 }
 
@@ -183,38 +183,38 @@ impl fmt::Display for Refusal {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Place::Block(block) if block.depth() > 1 => {
+            Location::Block(block) if block.depth() > 1 => {
                 write!(f, "block {} of the base {} layers down", block.local(), block.depth())
             }
-            Place::Block(block) if block.is_inherited() => {
+            Location::Block(block) if block.is_inherited() => {
                 write!(f, "block {} of the base", block.local())
             }
-            Place::Block(block) => write!(f, "block {block}"),
-            Place::Inode(inode) => write!(f, "inode {inode}"),
-            Place::Journal => f.write_str("the journal"),
-            Place::VolumeTree => f.write_str("a volume-wide tree"),
-            Place::Superblocks => f.write_str("both superblocks"),
-            Place::Tail { have, needed } => write!(f, "it has {have} of {needed} bytes"),
+            Location::Block(block) => write!(f, "block {block}"),
+            Location::Inode(inode) => write!(f, "inode {inode}"),
+            Location::Journal => f.write_str("the journal"),
+            Location::VolumeTree => f.write_str("a volume-wide tree"),
+            Location::Superblocks => f.write_str("both superblocks"),
+            Location::Tail { have, needed } => write!(f, "it has {have} of {needed} bytes"),
         }
     }
 }
 
 impl fmt::Display for Damage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Damage { place, what } = self;
-        let remedy = match place {
-            Place::Tail { .. } => {
-                return write!(f, "{what}: {place}; copy it again from its source");
+        let Damage { location, what } = self;
+        let remedy = match location {
+            Location::Tail { .. } => {
+                return write!(f, "{what}: {location}; copy it again from its source");
             }
-            Place::Superblocks => {
-                return write!(f, "{place} are {what}; restore the image from a copy");
+            Location::Superblocks => {
+                return write!(f, "{location} are {what}; restore the image from a copy");
             }
-            Place::Block(block) if block.is_inherited() => "restore the base from a copy",
+            Location::Block(block) if block.is_inherited() => "restore the base from a copy",
             _ => advice("run `satchel check --repair`", "the `satchel` command can repair it"),
         };
-        write!(f, "{place} is damaged: {what}; {remedy}")
+        write!(f, "{location} is damaged: {what}; {remedy}")
     }
 }

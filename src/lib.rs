@@ -60,7 +60,7 @@ mod fuse;
 mod cli;
 
 #[cfg(test)]
-mod trials;
+mod simulation;
 
 #[cfg(fuzzing)]
 #[doc(hidden)]

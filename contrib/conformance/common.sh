@@ -50,12 +50,23 @@ need_user() {
     getent passwd "$1" >/dev/null || useradd -m -g "$2" "$1" || die "could not add the user $1"
 }
 
+# usage: make_image IMAGE SIZE
+# With $TREE, it is packed from that directory. With $LAYER, it is a layer over such an image.
+make_image() {
+    local made=$1${LAYER:+.base}
+    rm -f "$1" "$made"
+    if [ -n "${TREE:-}" ]; then
+        "$satchel" pack "$TREE" "$made" --size "$2"
+    else
+        "$satchel" mkfs "$made" --size "$2"
+    fi && { [ -z "${LAYER:-}" ] || { "$satchel" seal "$made" && "$satchel" fork "$made" "$1"; }; }
+}
+
 # usage: on_fresh_mount COMMAND...
 # Runs a command with a new image on $work/mnt, then checks the image, file contents included.
 on_fresh_mount() {
     mkdir -p "$work/mnt"
-    rm -f "$work/image"
-    "$satchel" mkfs "$work/image" --size 16G &&
+    make_image "$work/image" 16G &&
         "$satchel" run "$work/image" "$work/mnt" -o "allow_other,suid,dev,${OPTIONS:-}" -- "$@" &&
         "$satchel" check --data "$work/image"
 }

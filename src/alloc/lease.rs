@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 
-use super::{Disk, Placement, Txn, Writer};
+use super::{Disk, Placement, Transaction, Writer};
 use crate::error::Result;
 use crate::format::Run;
 use crate::store::Reader;
@@ -87,7 +87,7 @@ impl<'d> Lease<'d> {
     /// Runs a transaction in which the blocks are used, and then `then`, before any other can start.
     pub fn commit<T, U>(
         mut self,
-        mut change: impl FnMut(&mut Txn<'_>) -> Result<T>,
+        mut change: impl FnMut(&mut Transaction<'_>) -> Result<T>,
         then: impl FnOnce(T) -> U,
     ) -> Result<U> {
         let (value, mut writer) = self.disk.update_and_hold(|txn| {

@@ -11,7 +11,7 @@ mod policy;
 mod reserve;
 mod spares;
 pub(crate) mod tables;
-mod txn;
+mod transaction;
 mod windows;
 
 use std::sync::atomic::AtomicUsize;
@@ -24,7 +24,7 @@ use self::maintenance::Alarms;
 pub(crate) use self::maintenance::Maintenance;
 pub(crate) use self::policy::Placement;
 pub(crate) use self::reserve::{Need, Reserve, available_blocks};
-pub(crate) use self::txn::Txn;
+pub(crate) use self::transaction::Transaction;
 use self::windows::Window;
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, FileBlock, InodeNo, Run};
@@ -65,14 +65,14 @@ impl Disk {
     }
 
     /// Runs one transaction. See [`Writer::update`].
-    pub fn update<T>(&self, change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+    pub fn update<T>(&self, change: impl FnMut(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
         self.update_and_hold(change).map(|(value, _)| value)
     }
 
     /// Also returns the writer, which it lets go of while it waits for slow storage.
     fn update_and_hold<T>(
         &self,
-        mut change: impl FnMut(&mut Txn<'_>) -> Result<T>,
+        mut change: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<(T, Writer<'_>)> {
         when_at_hand(|| {
             let mut writer = self.writer();
@@ -86,7 +86,10 @@ impl Writer<'_> {
     ///
     /// It is run again after making room in the journal, the volume or the host, so it must have
     /// no effect outside the transaction.
-    pub fn update<T>(&mut self, mut change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+    pub fn update<T>(
+        &mut self,
+        mut change: impl FnMut(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
         let store = &self.disk.store;
         let (mut emptied_journal, mut reclaims) = (false, 0);
         loop {
@@ -113,12 +116,12 @@ impl Writer<'_> {
 
     fn attempt<T>(
         &mut self,
-        change: &mut impl FnMut(&mut Txn<'_>) -> Result<T>,
+        change: &mut impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T, CommitError> {
         let store = &self.disk.store;
         self.free_map.release_ripe(store);
         let shortage = self.keep_spares().err();
-        let mut txn = Txn::begin(store, &mut self.free_map).map_err(CommitError::Failed)?;
+        let mut txn = Transaction::begin(store, &mut self.free_map).map_err(CommitError::Failed)?;
         let value = change(&mut txn).map_err(CommitError::Failed)?;
         txn.commit(shortage).map(|()| value)
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::claims::{push_run, runs_in};
-use super::fault::Remedy;
+use super::defect::Remedy;
 use super::survey::Survey;
 use crate::error::Result;
 use crate::format::{BLOCK_SIZE, Extent, FileKind, Frame, Inode, InodeNo, Run, Salt};
@@ -166,8 +166,8 @@ impl Survey<'_> {
     /// All written data, in the order of the image. Blocks that files share come only once.
     pub(super) fn written_runs(&self) -> Result<Vec<(Run, Salt)>> {
         let mut all = Vec::new();
-        for (number, _) in self.census.iter().filter(|(_, it)| it.kind != FileKind::Directory) {
-            self.source.walk_extents(&self.census.load(&self.source, number)?, |_, extent| {
+        for (number, _) in self.inodes.iter().filter(|(_, it)| it.kind != FileKind::Directory) {
+            self.source.walk_extents(&self.inodes.load(&self.source, number)?, |_, extent| {
                 all.extend(extent.ok().filter(|it| !it.unwritten).map(|it| (it.run, it.salt)));
             })?;
         }
@@ -214,7 +214,7 @@ impl Survey<'_> {
     }
 
     fn decode_frames(&self, bad: &mut BadData) -> Result<()> {
-        let (frames, mut buf) = (&self.census.frames, Vec::new());
+        let (frames, mut buf) = (&self.inodes.frames, Vec::new());
         self.watcher.begin("Decoding frames", frames.len() as u64);
         for frame in frames {
             self.watcher.advance(1);
@@ -242,13 +242,13 @@ impl Survey<'_> {
         if self.suspects.is_empty() {
             return Ok(());
         }
-        self.watcher.begin("Finding the damaged files", self.census.inodes);
-        for (number, facts) in self.census.iter() {
+        self.watcher.begin("Finding the damaged files", self.inodes.count);
+        for (number, facts) in self.inodes.iter() {
             self.watcher.advance(1);
             if facts.kind == FileKind::Directory {
                 continue;
             }
-            let file = self.census.load(&self.source, number)?;
+            let file = self.inodes.load(&self.source, number)?;
             let mut found = Charge::ALL.map(|_| None::<ByteRanges>);
             self.source.walk_extents(&file, |_, extent| {
                 let Ok(extent) = extent else { return };
@@ -265,7 +265,7 @@ impl Survey<'_> {
             for (charge, ranges) in Charge::ALL.into_iter().zip(found) {
                 let Some(ranges) = ranges else { continue };
                 let what = format!("{} {}", ranges.describe(MOST_RANGES), charge.what());
-                self.faults.of_inode(number, what, charge.remedy(number, !ranges.0.is_empty()));
+                self.defects.of_inode(number, what, charge.remedy(number, !ranges.0.is_empty()));
             }
         }
         Ok(())

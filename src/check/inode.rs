@@ -1,7 +1,7 @@
 //! One inode by itself: its flags, its extents, its xattrs and its count of blocks.
 
 use super::claims::Use;
-use super::fault::{Field, Remedy, miscount};
+use super::defect::{Field, Remedy, miscount};
 use super::survey::Survey;
 use super::walk::{Shape, Source};
 use crate::error::{Flaw, Result};
@@ -60,17 +60,17 @@ impl Survey<'_> {
         ] {
             if inode.flags.contains(flag) && !is_possible {
                 let remedy = Remedy::Set(number, Field::Flag(flag, false));
-                self.faults.of_inode(number, "it has a flag that it cannot have", remedy);
+                self.defects.of_inode(number, "it has a flag that it cannot have", remedy);
             }
         }
         if inode.is_inline() {
             let (data, padding) = inode.content.split_at(inode.size as usize);
             if padding.iter().fold(0, |any, byte| any | byte) != 0 {
                 let remedy = Remedy::Set(number, Field::Padding);
-                self.faults.of_inode(number, "it has data past its end", remedy);
+                self.defects.of_inode(number, "it has data past its end", remedy);
             }
             if inode.kind == FileKind::Symlink && data.contains(&0) {
-                self.faults.of_inode(number, "its target holds a NUL", Remedy::ClearInode(number));
+                self.defects.of_inode(number, "its target holds a NUL", Remedy::ClearInode(number));
             }
         }
         if inode.is_dir() { Ok(()) } else { self.check_file(inode) }
@@ -83,7 +83,7 @@ impl Survey<'_> {
         let shape = self.source.walk_extents(file, |_, extent| match extent {
             Ok(extent) => {
                 data_blocks += extent.blocks();
-                self.census.frames.extend(extent.frame());
+                self.inodes.frames.extend(extent.frame());
                 if extent.first == FileBlock(0) && !extent.unwritten && extent.slice.is_none() {
                     start = Some(extent.run.start);
                 }
@@ -98,16 +98,16 @@ impl Survey<'_> {
         for gap in &shape.gaps {
             // Only the count of blocks can tell whether the strays have filled the gaps.
             let remedy = excise(gap.inner_nodes == 0 || blocks != file.blocks);
-            self.faults.of_inode(number, gap.describe("its extents"), remedy);
+            self.defects.of_inode(number, gap.describe("its extents"), remedy);
         }
         if let Some(flaw) = flaw {
-            self.faults.of_inode(number, flaw.0, excise(true));
+            self.defects.of_inode(number, flaw.0, excise(true));
         }
         if has_excess {
-            self.faults.of_inode(number, "it has blocks past its end", excise(false));
+            self.defects.of_inode(number, "it has blocks past its end", excise(false));
         }
         if file.kind == FileKind::Symlink && !file.is_inline() && !self.holds_target(start, file)? {
-            self.census.links_without_target.push(number);
+            self.inodes.links_without_target.push(number);
         }
         if shape.gaps.is_empty() && flaw.is_none() {
             self.check_block_count(file, blocks);
@@ -124,7 +124,7 @@ impl Survey<'_> {
     pub(super) fn check_block_count(&mut self, inode: &Inode, found: u64) {
         if inode.blocks != found {
             let remedy = Remedy::Set(inode.number, Field::Blocks(found));
-            self.faults.of_inode(inode.number, miscount("blocks", inode.blocks, found), remedy);
+            self.defects.of_inode(inode.number, miscount("blocks", inode.blocks, found), remedy);
         }
     }
 
@@ -146,7 +146,7 @@ impl Survey<'_> {
             for key in keys.drain(..) {
                 if let Err(flaw) = verdict {
                     let remedy = Remedy::RemoveItem(number, InodeTree::Xattrs, key);
-                    self.faults.of_inode(number, flaw.0, remedy);
+                    self.defects.of_inode(number, flaw.0, remedy);
                 }
             }
         };
@@ -164,7 +164,7 @@ impl Survey<'_> {
         judge(&mut keys, &whole, head_len);
         for gap in &shape.gaps {
             let remedy = Remedy::Relink(number, InodeTree::Xattrs);
-            self.faults.of_inode(number, gap.describe("its xattrs"), remedy);
+            self.defects.of_inode(number, gap.describe("its xattrs"), remedy);
         }
         self.claims.add_tree(&self.source, &shape);
         Ok(shape.size())

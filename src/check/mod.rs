@@ -4,11 +4,11 @@
 //! mistake in the volume is not repeated here. It shares the decoders and the journal's replay.
 //! Its time and memory follow what is in use, and never the size of the volume.
 
-mod census;
 mod claims;
 mod data;
-mod fault;
+mod defect;
 mod inode;
+mod inode_index;
 mod names;
 mod paths;
 mod repair;
@@ -27,7 +27,7 @@ mod walk;
 use std::sync::Arc;
 
 use self::data::BadData;
-use self::fault::{HEADER, Remedy, Subject};
+use self::defect::{HEADER, Remedy, Subject};
 use self::paths::Paths;
 pub(crate) use self::repair::repair;
 pub(crate) use self::report::{Finding, Report};
@@ -128,7 +128,7 @@ fn examine(
     volume.ensure_whole()?;
     let (no_strays, mut strays) = (Strays::default(), Strays::default());
     let mut survey = Survey::of_metadata(&volume, &no_strays, watcher)?;
-    if survey.faults.0.iter().any(|fault| fault.remedy != Remedy::Reopen) {
+    if survey.defects.0.iter().any(|defect| defect.remedy != Remedy::Reopen) {
         strays = Strays::scan(&survey.source, &survey.segments, watcher)?;
         if !strays.is_empty() {
             drop(survey);
@@ -137,37 +137,37 @@ fn examine(
     }
     let bad = if options.data { survey.find_bad_data()? } else { BadData::default() };
     survey.conclude(bad.clone())?;
-    let paths = Paths::find(&survey, survey.faults.0.iter().map(|fault| &fault.subject))?;
-    let doubts = (survey.faults.0.iter().filter(|fault| fault.remedy == Remedy::Warn))
-        .map(|fault| {
-            paths.finding(&fault.subject, format_args!("kept as it is, but {}", fault.what))
+    let paths = Paths::find(&survey, survey.defects.0.iter().map(|defect| &defect.subject))?;
+    let doubts = (survey.defects.0.iter().filter(|defect| defect.remedy == Remedy::Warn))
+        .map(|defect| {
+            paths.finding(&defect.subject, format_args!("kept as it is, but {}", defect.what))
         })
         .collect();
     Ok(Examined { report: report(&survey, &paths), doubts, strays, bad })
 }
 
 fn report(survey: &Survey<'_>, paths: &Paths) -> Report {
-    let faults = &survey.faults.0;
+    let defects = &survey.defects.0;
 
     let mut problems: Vec<Finding> = Vec::new();
-    for (index, fault) in faults.iter().enumerate() {
-        let earlier = &faults[..index];
+    for (index, defect) in defects.iter().enumerate() {
+        let earlier = &defects[..index];
         let is_repeated = earlier
             .last()
-            .is_some_and(|last| (&last.subject, &last.what) == (&fault.subject, &fault.what));
+            .is_some_and(|last| (&last.subject, &last.what) == (&defect.subject, &defect.what));
         // A lost header is wrong in all that it says.
         let is_implied = survey.is_header_lost
-            && fault.subject == Subject::structure(HEADER)
-            && earlier.iter().any(|other| other.subject == fault.subject);
+            && defect.subject == Subject::structure(HEADER)
+            && earlier.iter().any(|other| other.subject == defect.subject);
         if !is_repeated && !is_implied {
-            problems.push(paths.finding(&fault.subject, &fault.what));
+            problems.push(paths.finding(&defect.subject, &defect.what));
         }
     }
     Report {
         problems,
-        inodes: survey.census.inodes,
+        inodes: survey.inodes.count,
         used_bytes: survey.used_blocks() * BLOCK_BYTES,
-        orphans: survey.census.orphans.len() as u64,
+        orphans: survey.inodes.orphans.len() as u64,
         has_journal: survey.source.volume.store().opened().in_use,
         is_of_base: false,
     }

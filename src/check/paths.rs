@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use rustc_hash::FxHashMap;
 
-use super::fault::Subject;
+use super::defect::Subject;
 use super::names::Anchors;
 use super::report::Finding;
 use super::survey::Survey;
@@ -14,7 +14,7 @@ use crate::volume::SNAPSHOTS_NAME;
 
 /// A path that is longer, or that goes round in a circle, starts at an inode instead of the root.
 const LONGEST_PATH: usize = 4096;
-/// Crafted depths and links would multiply the faults. Past this many bytes of paths, each
+/// Crafted depths and links would multiply the defects. Past this many bytes of paths, each
 /// finding gets only one name, and the number of its directory.
 const ALL_PATHS: usize = 96 << 20;
 
@@ -41,9 +41,9 @@ impl Paths {
                 names.entry(*number).or_default();
             }
         }
-        let directories = if names.is_empty() { &[][..] } else { &survey.census.directories };
+        let directories = if names.is_empty() { &[][..] } else { &survey.inodes.directories };
         for dir in directories {
-            let inode = survey.census.load(&survey.source, dir.number)?;
+            let inode = survey.inodes.load(&survey.source, dir.number)?;
             survey.source.walk_inode_tree(&inode, InodeTree::Content, |key, value| {
                 if let Ok(Entry { inode, kind, name, .. }) = Entry::decode(key, value)
                     && (kind == crate::FileKind::Directory || names.contains_key(&inode))

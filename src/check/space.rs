@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::claims::{Segment, Use, push_run, segments_in};
-use super::fault::{HEADER, Remedy, miscount, tree_name};
+use super::defect::{HEADER, Remedy, miscount, tree_name};
 use super::survey::Survey;
 use super::walk::Gap;
 use crate::error::Result;
@@ -75,8 +75,8 @@ impl Survey<'_> {
             (self.source.header.summary_blocks.get(), self.right_summary_blocks()?);
         self.summary_blocks = tables;
         let used = self.used_blocks();
-        self.faults.of_header("summary blocks", recorded, tables, Remedy::WriteHeader);
-        self.faults.of_header(
+        self.defects.of_header("summary blocks", recorded, tables, Remedy::WriteHeader);
+        self.defects.of_header(
             "used blocks",
             self.source.header.used_blocks.get(),
             used,
@@ -92,11 +92,11 @@ impl Survey<'_> {
             let block = match self.source.fixed(slot.block, slot.identity)? {
                 Ok(block) if table < recorded => Some(block),
                 Ok(_) => {
-                    self.faults.of_structure(name(), format_args!("{HEADER} omits it"), remedy);
+                    self.defects.of_structure(name(), format_args!("{HEADER} omits it"), remedy);
                     None
                 }
                 Err(flaw) => {
-                    self.faults.of_structure(name(), flaw.0, remedy);
+                    self.defects.of_structure(name(), flaw.0, remedy);
                     None
                 }
             };
@@ -106,7 +106,7 @@ impl Survey<'_> {
                     self.check_group(group, summary, remedy)?;
                 } else if summary.is_some_and(|summary| summary != GroupSummary::default()) {
                     let what = format!("it counts blocks in group {group}, which is empty");
-                    self.faults.of_structure(name(), what, remedy);
+                    self.defects.of_structure(name(), what, remedy);
                 }
             }
         }
@@ -133,18 +133,18 @@ impl Survey<'_> {
             Err(flaw) => Some(format!("block {at} is damaged: {}", flaw.0)),
         };
         if let Some(what) = complaint {
-            self.faults.of_structure(bitmap_name(group), what, Remedy::WriteBitmap(group));
+            self.defects.of_structure(bitmap_name(group), what, Remedy::WriteBitmap(group));
         }
 
         let name = || format!("the summary of group {group}");
         let GroupSummary { used, checksums_ready } = summary.unwrap_or(least);
         if used != least.used {
             let what = miscount("used blocks", used.get().into(), least.used.get().into());
-            self.faults.of_structure(name(), what, rewrite_summary);
+            self.defects.of_structure(name(), what, rewrite_summary);
         }
         let (ready, needed) = (checksums_ready.get(), least.checksums_ready.get());
         if needed & !ready != 0 {
-            self.faults.of_structure(name(), "it omits a table of checksums", rewrite_summary);
+            self.defects.of_structure(name(), "it omits a table of checksums", rewrite_summary);
         }
         let mut unread = ready | needed;
         for span in checksum_spans(geometry, group) {
@@ -159,7 +159,7 @@ impl Survey<'_> {
                     push_run(&mut self.suspects.unverifiable, span);
                     Remedy::WriteChecksums(span.start)
                 };
-                self.faults.of_structure(
+                self.defects.of_structure(
                     format_args!("checksum block {}", slot.block),
                     flaw.0,
                     remedy,
@@ -186,7 +186,7 @@ impl Survey<'_> {
         let (right, recorded) = (self.right_shared_runs(), joined(recorded));
         let blocks = right.iter().map(|shared| shared.run.len).sum();
         let header = &self.source.header;
-        self.faults.of_header(
+        self.defects.of_header(
             "shared blocks",
             header.shared_blocks.get(),
             blocks,
@@ -194,7 +194,7 @@ impl Survey<'_> {
         );
         if right != recorded && gaps.is_empty() {
             let what = "they disagree with the extents of the files";
-            self.faults.of_structure(tree_name(VolumeTree::SharedRuns), what, REBUILD_SHARING);
+            self.defects.of_structure(tree_name(VolumeTree::SharedRuns), what, REBUILD_SHARING);
             // A header that names no root is lost, and the counts with it.
             if header.root != 0 {
                 self.suspects.cross_linked = unrecorded(&right, &recorded);

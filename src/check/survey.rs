@@ -1,10 +1,10 @@
-//! One reading of all the metadata, which leaves a list of faults and the facts to mend them with.
+//! One reading of all the metadata, which leaves a list of defects and the facts to mend them with.
 
 use super::Watcher;
-use super::census::Census;
 use super::claims::{Claims, Segment};
 use super::data::{BadData, Suspects};
-use super::fault::{Faults, HEADER, Remedy, Subject};
+use super::defect::{Defects, HEADER, Remedy, Subject};
+use super::inode_index::InodeIndex;
 use super::names::Anchors;
 use super::strays::Strays;
 use super::walk::Source;
@@ -16,8 +16,8 @@ use crate::volume::Volume;
 pub(super) struct Survey<'a> {
     pub source: Source<'a>,
     pub watcher: &'a dyn Watcher,
-    pub faults: Faults,
-    pub census: Census,
+    pub defects: Defects,
+    pub inodes: InodeIndex,
     pub anchors: Anchors,
     /// Gathered by the passes over the trees, and then turned into `segments`.
     pub claims: Claims,
@@ -29,7 +29,7 @@ pub(super) struct Survey<'a> {
 }
 
 impl<'a> Survey<'a> {
-    /// Must be followed by [`Survey::conclude`] for a full list of faults.
+    /// Must be followed by [`Survey::conclude`] for a full list of defects.
     pub fn of_metadata(
         volume: &'a Volume,
         strays: &'a Strays,
@@ -38,13 +38,13 @@ impl<'a> Survey<'a> {
         let source = Source::new(volume, strays);
         let geometry = source.geometry;
         let header = source.fixed(geometry.volume_header(), Identity::VOLUME_HEADER)?;
-        let (faults, census, anchors, claims, segments, suspects) = Default::default();
+        let (defects, inodes, anchors, claims, segments, suspects) = Default::default();
         let is_header_lost = header.is_err();
         let mut survey = Survey {
             source,
             watcher,
-            faults,
-            census,
+            defects,
+            inodes,
             anchors,
             claims,
             segments,
@@ -55,7 +55,7 @@ impl<'a> Survey<'a> {
         survey.check_superblocks()?;
         if let Err(flaw) = header {
             let what = format!("block {} is damaged: {}", geometry.volume_header(), flaw.0);
-            survey.faults.of_structure(HEADER, what, Remedy::WriteHeader);
+            survey.defects.of_structure(HEADER, what, Remedy::WriteHeader);
         }
         survey.check_inode_table()?;
         survey.check_inode_lists()?;
@@ -67,12 +67,12 @@ impl<'a> Survey<'a> {
         survey.check_groups()?;
         survey.check_sharing(shared, &shape.gaps);
         if let Some(at) = volume.store().premature_block() {
-            survey.faults.of_structure(format_args!("block {at}"), PREMATURE.0, Remedy::Reopen);
+            survey.defects.of_structure(format_args!("block {at}"), PREMATURE.0, Remedy::Reopen);
         }
         Ok(survey)
     }
 
-    /// Adds the faults of the files that own suspect blocks, `bad` among them.
+    /// Adds the defects of the files that own suspect blocks, `bad` among them.
     pub fn conclude(&mut self, bad: BadData) -> Result<()> {
         self.suspects.bad = bad;
         self.blame_files()
@@ -94,11 +94,11 @@ impl<'a> Survey<'a> {
                 }
                 Ok(_) => continue,
             };
-            self.faults.of_structure(format_args!("superblock {at}"), what, Remedy::Reopen);
+            self.defects.of_structure(format_args!("superblock {at}"), what, Remedy::Reopen);
         }
         if store.journal_is_damaged() {
             let what = "a record that had been flushed is unreadable, and the changes from there on are lost";
-            self.faults.add(Subject::structure("the journal"), what, Remedy::Reopen);
+            self.defects.add(Subject::structure("the journal"), what, Remedy::Reopen);
         }
         Ok(())
     }

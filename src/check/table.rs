@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::census::{Directory, Facts, Table, Zone};
 use super::claims::Use;
-use super::fault::{Remedy, tree_name};
+use super::defect::{Remedy, tree_name};
+use super::inode_index::{Directory, Facts, Table, Zone};
 use super::survey::Survey;
 use super::walk::Shape;
 use crate::error::{Flaw, Result};
@@ -27,14 +27,14 @@ impl Survey<'_> {
             match decode(key, value) {
                 Ok(item) => items.push(item),
                 Err(flaw) => {
-                    self.faults.of_structure(tree_name(tree), flaw.0, Remedy::Rebuild(tree))
+                    self.defects.of_structure(tree_name(tree), flaw.0, Remedy::Rebuild(tree))
                 }
             }
             Ok(())
         })?;
         for gap in &shape.gaps {
             let what = gap.describe("part of it");
-            self.faults.of_structure(tree_name(tree), what, Remedy::Rebuild(tree));
+            self.defects.of_structure(tree_name(tree), what, Remedy::Rebuild(tree));
         }
         self.claims.add_tree(&self.source, &shape);
         Ok((items, shape))
@@ -57,7 +57,7 @@ impl Survey<'_> {
             .collect();
 
         self.watcher.begin("Checking inodes", (mapped.len() + found.len()) as u64);
-        self.census.tables.reserve_exact(mapped.len());
+        self.inodes.tables.reserve_exact(mapped.len());
         let mut recovered = Vec::new();
         for (index, at) in mapped {
             while let Some(earlier) = found.first_entry().filter(|first| *first.key() < index) {
@@ -70,7 +70,7 @@ impl Survey<'_> {
                 }
                 Err(flaw) => {
                     let what = format!("block {at} is damaged: {}", flaw.0);
-                    self.faults.of_structure(table_name(index), what, REBUILD_MAP);
+                    self.defects.of_structure(table_name(index), what, REBUILD_MAP);
                     self.claims.add_damaged(&self.source, at);
                 }
             }
@@ -81,17 +81,17 @@ impl Survey<'_> {
 
         if !recovered.is_empty() {
             let what = format!("it lacks {} blocks of inodes that are intact", recovered.len());
-            self.faults.of_structure(tree_name(VolumeTree::InodeMap), what, REBUILD_MAP);
+            self.defects.of_structure(tree_name(VolumeTree::InodeMap), what, REBUILD_MAP);
         }
         for index in recovered.into_iter().filter(|index| !strays.tables[index].is_vouched_for) {
             for (number, _) in self
-                .census
+                .inodes
                 .table(InodeNo(index * INODES_PER_BLOCK))
                 .into_iter()
                 .flat_map(Table::inodes)
             {
                 let what = "the inode map is lost and no bitmap vouches for it, so this may be an old or deleted version";
-                self.faults.of_inode(number, what, Remedy::Warn);
+                self.defects.of_inode(number, what, Remedy::Warn);
             }
         }
         Ok(())
@@ -110,7 +110,7 @@ impl Survey<'_> {
         self.claims.add(Run::new(at, 1), Use::Metadata);
         if !block.has_inodes() {
             let what = format!("block {at} is kept although all of them are free");
-            self.faults.of_structure(table_name(index), what, REBUILD_MAP);
+            self.defects.of_structure(table_name(index), what, REBUILD_MAP);
             return Ok(());
         }
         let mut table = Table { index, at, slots: Default::default() };
@@ -121,17 +121,17 @@ impl Survey<'_> {
                 unusable => {
                     let flaw = unusable.err().unwrap_or(Flaw("impossible number"));
                     let what = format!("its inode is damaged: {}", flaw.0);
-                    self.faults.of_inode(number, what, Remedy::ClearInode(number));
+                    self.defects.of_inode(number, what, Remedy::ClearInode(number));
                     continue;
                 }
             };
             self.check_inode(&inode)?;
-            let census = &mut self.census;
-            census.inodes += 1;
-            census.protected += u64::from(inode.is_protected());
-            census.highest_generation = census.highest_generation.max(inode.generation);
-            census.orphans.extend(inode.is_orphan().then_some(number));
-            census.directories.extend(inode.is_dir().then_some(Directory {
+            let inodes = &mut self.inodes;
+            inodes.count += 1;
+            inodes.protected += u64::from(inode.is_protected());
+            inodes.highest_generation = inodes.highest_generation.max(inode.generation);
+            inodes.orphans.extend(inode.is_orphan().then_some(number));
+            inodes.directories.extend(inode.is_dir().then_some(Directory {
                 number,
                 parent: inode.parent,
                 parent_key: inode.parent_key,
@@ -148,7 +148,7 @@ impl Survey<'_> {
                 names: 0,
             });
         }
-        self.census.tables.push(table);
+        self.inodes.tables.push(table);
         Ok(())
     }
 
@@ -161,23 +161,23 @@ impl Survey<'_> {
                     .map(|()| InodeNo(key))
             })?;
         for (tree, shape, agrees) in [
-            (VolumeTree::FreeInodes, free_shape, free == self.census.free_ranges()),
-            (VolumeTree::Orphans, orphans_shape, orphans == self.census.orphans),
+            (VolumeTree::FreeInodes, free_shape, free == self.inodes.free_ranges()),
+            (VolumeTree::Orphans, orphans_shape, orphans == self.inodes.orphans),
         ] {
             if !agrees && shape.gaps.is_empty() {
                 let what = "it disagrees with the inode table";
-                self.faults.of_structure(tree_name(tree), what, Remedy::Rebuild(tree));
+                self.defects.of_structure(tree_name(tree), what, Remedy::Rebuild(tree));
             }
         }
-        let (header, census) = (&self.source.header, &self.census);
-        let [frame_blocks, frame_bytes] = census.frame_totals();
+        let (header, inodes) = (&self.source.header, &self.inodes);
+        let [frame_blocks, frame_bytes] = inodes.frame_totals();
         for (counted, recorded, found) in [
             ("blocks of frames", header.frame_blocks, frame_blocks),
             ("bytes in frames", header.frame_bytes, frame_bytes),
-            ("inodes", header.used_inodes, census.inodes),
-            ("protected inodes", header.protected_inodes, census.protected),
+            ("inodes", header.used_inodes, inodes.count),
+            ("protected inodes", header.protected_inodes, inodes.protected),
         ] {
-            self.faults.of_header(counted, recorded.get(), found, Remedy::WriteTotals);
+            self.defects.of_header(counted, recorded.get(), found, Remedy::WriteTotals);
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::sharing;
-use crate::alloc::{Placement, Txn};
+use crate::alloc::{Placement, Transaction};
 use crate::error::{Flaw, Result};
 use crate::format::{Extent, Features, FileBlock, Inode, InodeTree, Salt};
 use crate::store::Reader;
@@ -101,7 +101,7 @@ pub(crate) fn placement(reader: &impl Reader, file: &Inode, first: FileBlock) ->
 }
 
 /// Fills a hole, joining the neighbours where it can. The caller has counted the blocks as used.
-pub(crate) fn insert(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
+pub(crate) fn insert(txn: &mut Transaction<'_>, file: &mut Inode, new: Extent) -> Result<()> {
     let geometry = txn.geometry();
     let joined = floor(txn, file, new.first)?.and_then(|before| before.join(new)).unwrap_or(new);
     edit_inode_tree(txn, file, InodeTree::Content, |tree| {
@@ -118,7 +118,7 @@ pub(crate) fn insert(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result
 }
 
 /// Takes `part` out of the extent `whole`, leaving its blocks as they are.
-fn cut(txn: &mut Txn<'_>, file: &mut Inode, whole: Extent, part: Extent) -> Result<()> {
+fn cut(txn: &mut Transaction<'_>, file: &mut Inode, whole: Extent, part: Extent) -> Result<()> {
     file.blocks = file.blocks.saturating_sub(part.blocks());
     edit_inode_tree(txn, file, InodeTree::Content, |tree| {
         match whole.clip(whole.first, part.first) {
@@ -133,7 +133,7 @@ fn cut(txn: &mut Txn<'_>, file: &mut Inode, whole: Extent, part: Extent) -> Resu
 
 /// Makes `from..to` a hole and releases its blocks. Returns how far it got.
 pub(crate) fn remove(
-    txn: &mut Txn<'_>,
+    txn: &mut Transaction<'_>,
     file: &mut Inode,
     mut from: FileBlock,
     to: FileBlock,
@@ -169,7 +169,7 @@ pub(crate) fn fresh_salt(reader: &impl Reader, file: &Inode, new: Extent) -> Sal
 }
 
 /// Makes a file point to data that was staged for it, in new blocks or in those that it had.
-pub(crate) fn adopt(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
+pub(crate) fn adopt(txn: &mut Transaction<'_>, file: &mut Inode, new: Extent) -> Result<()> {
     let new = Extent { salt: fresh_salt(txn, file, new), ..new };
     txn.salt_data(new.run, new.salt)?;
     let is_same_place =
@@ -184,7 +184,7 @@ pub(crate) fn adopt(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<
 }
 
 /// Makes a file point to blocks that have an owner already, in place of what it has there.
-pub(crate) fn replace(txn: &mut Txn<'_>, file: &mut Inode, new: Extent) -> Result<()> {
+pub(crate) fn replace(txn: &mut Transaction<'_>, file: &mut Inode, new: Extent) -> Result<()> {
     sharing::share(txn, new, Pace::AtOnce)?;
     remove(txn, file, new.first, new.end(), Pace::AtOnce)?;
     insert(txn, file, new)

@@ -1,7 +1,7 @@
 //! Storing data before any file points to it, and finding its pieces again.
 
 use super::{Encoded, Pace, Piece, sharing};
-use crate::alloc::{Disk, Need, Placement, Txn};
+use crate::alloc::{Disk, Need, Placement, Transaction};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, BlockNo, Extent, Features, FileBlock, Frame, Salt};
 use crate::store::Reader;
@@ -31,7 +31,7 @@ impl Stored {
     }
 
     /// Takes away the owner that [`Packer::store`] gave it.
-    pub fn release(&self, txn: &mut Txn<'_>) -> Result<()> {
+    pub fn release(&self, txn: &mut Transaction<'_>) -> Result<()> {
         match self {
             Stored::Frame(frame) => sharing::release_frame(txn, *frame),
             Stored::Plain(extents) => (extents.iter())
@@ -85,7 +85,7 @@ impl<'d> Packer<'d> {
         &mut self,
         Encoded { blocks, decoded_len }: &Encoded,
         need: Need,
-        mut adopt: impl FnMut(&mut Txn<'_>, &Stored) -> Result<T>,
+        mut adopt: impl FnMut(&mut Transaction<'_>, &Stored) -> Result<T>,
     ) -> Result<(Stored, T)> {
         let mut staged = self.disk.stage();
         match decoded_len {

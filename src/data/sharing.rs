@@ -2,7 +2,7 @@
 //! costs a look at an empty root. Inherited blocks have no counts: their base owns them for good.
 
 use super::extents::Pace;
-use crate::alloc::Txn;
+use crate::alloc::Transaction;
 use crate::error::Result;
 use crate::format::{BlockNo, Extent, Features, Frame, Run, SharedRun, VolumeTree};
 use crate::store::Reader;
@@ -41,14 +41,14 @@ pub(crate) fn owners(reader: &impl Reader, run: Run) -> Result<SharedRun> {
 }
 
 /// Adds an owner to what an extent points to. Returns the part that it got through, from the start.
-pub(crate) fn share(txn: &mut Txn<'_>, extent: Extent, pace: Pace) -> Result<Extent> {
+pub(crate) fn share(txn: &mut Transaction<'_>, extent: Extent, pace: Pace) -> Result<Extent> {
     let pace = if extent.slice.is_some() { Pace::AtOnce } else { pace };
     let len = adjust(txn, extent.run, 1, pace)?;
     Ok(Extent { run: Run::new(extent.run.start, len), ..extent })
 }
 
 /// Call this when blocks are given to another file, so that no later write gets the salt that they have.
-pub(crate) fn start_era(txn: &mut Txn<'_>) {
+pub(crate) fn start_era(txn: &mut Transaction<'_>) {
     if txn.features().contains(Features::IDENTITIES) {
         txn.header_mut().start_era();
     }
@@ -56,7 +56,7 @@ pub(crate) fn start_era(txn: &mut Txn<'_>) {
 
 /// Takes an owner from the blocks of `run` and frees those that have none left. Returns from how
 /// many, which is at least one.
-pub(crate) fn release(txn: &mut Txn<'_>, run: Run, pace: Pace) -> Result<u64> {
+pub(crate) fn release(txn: &mut Transaction<'_>, run: Run, pace: Pace) -> Result<u64> {
     if !run.is_inherited() && Tree::of_volume(txn, VolumeTree::SharedRuns).is_empty() {
         return txn.free_data(run).map(|()| run.len);
     }
@@ -64,14 +64,14 @@ pub(crate) fn release(txn: &mut Txn<'_>, run: Run, pace: Pace) -> Result<u64> {
 }
 
 /// Takes an owner from a frame, and frees it if that was the last.
-pub(crate) fn release_frame(txn: &mut Txn<'_>, frame: Frame) -> Result<()> {
+pub(crate) fn release_frame(txn: &mut Transaction<'_>, frame: Frame) -> Result<()> {
     if owners(txn, frame.run)?.owners == 1 {
         txn.header_mut().count_frame(frame, -1);
     }
     release(txn, frame.run, Pace::AtOnce).map(drop)
 }
 
-fn adjust(txn: &mut Txn<'_>, run: Run, change: i64, pace: Pace) -> Result<u64> {
+fn adjust(txn: &mut Transaction<'_>, run: Run, change: i64, pace: Pace) -> Result<u64> {
     if run.is_inherited() {
         return Ok(run.len);
     }

@@ -11,7 +11,7 @@ use zerocopy::FromBytes;
 use zerocopy::little_endian::U32;
 
 use super::{extents, sharing};
-use crate::alloc::{Disk, Lease, Need, Placement, Txn, tables};
+use crate::alloc::{Disk, Lease, Need, Placement, Transaction, tables};
 use crate::device::{Offset, backing};
 use crate::error::Result;
 use crate::format::{
@@ -204,20 +204,23 @@ impl Staged<'_> {
     }
 
     /// Runs a transaction that owns the staged blocks, and must [`super::extents::adopt`] them all.
-    pub fn commit<T>(self, change: impl FnMut(&mut Txn<'_>, &[Extent]) -> Result<T>) -> Result<T> {
+    pub fn commit<T>(
+        self,
+        change: impl FnMut(&mut Transaction<'_>, &[Extent]) -> Result<T>,
+    ) -> Result<T> {
         self.commit_then(change, |value| value)
     }
 
     /// Like [`Staged::commit`], and runs `then` before any other transaction can start.
     pub fn commit_then<T, U>(
         self,
-        mut change: impl FnMut(&mut Txn<'_>, &[Extent]) -> Result<T>,
+        mut change: impl FnMut(&mut Transaction<'_>, &[Extent]) -> Result<T>,
         then: impl FnOnce(T) -> U,
     ) -> Result<U> {
         let Staged { lease, mut extents, crcs, logged, era } = self;
         let written = extents.len();
         extents.extend(logged.iter().map(|(extent, ..)| *extent));
-        let change = |txn: &mut Txn<'_>| {
+        let change = |txn: &mut Transaction<'_>| {
             // A clone takes no data lock, and may since have given a block another owner.
             if !logged.is_empty() && era != Some(txn.header().era) {
                 return Err(Errno::EAGAIN.into());

@@ -16,16 +16,16 @@ pub(crate) fn checksum(bytes: &[u8]) -> u32 {
 
 /// Ties checksums to one volume, so that blocks of another image never pass for its own.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Seal(u32);
+pub(crate) struct Checksummer(u32);
 
-impl Seal {
+impl Checksummer {
     pub fn of_volume(uuid: &[u8; 16]) -> Self {
-        Seal(checksum(uuid))
+        Checksummer(checksum(uuid))
     }
 
     /// One that those who can only write files cannot work out.
     pub fn with_secret(self, secret: &[u8; 16]) -> Self {
-        Seal(self.0 ^ checksum(secret))
+        Checksummer(self.0 ^ checksum(secret))
     }
 
     /// The checksum of a structure whose first four bytes hold it.
@@ -171,13 +171,13 @@ impl Block {
         self.header.stamp_high.set((stamp >> 16) as u32);
     }
 
-    pub fn seal(&mut self, seal: Seal) {
-        self.header.checksum = seal.over(self.as_bytes()).into();
+    pub fn set_checksum(&mut self, checksummer: Checksummer) {
+        self.header.checksum = checksummer.over(self.as_bytes()).into();
     }
 
     /// Verifies a block that was read from `at`. After this, its accessors cannot go out of bounds.
-    pub fn validate(&self, at: BlockNo, seal: Seal) -> Result<Identity, Flaw> {
-        Flaw::unless(self.header.checksum == seal.over(self.as_bytes()), "wrong checksum")?;
+    pub fn validate(&self, at: BlockNo, checksummer: Checksummer) -> Result<Identity, Flaw> {
+        Flaw::unless(self.header.checksum == checksummer.over(self.as_bytes()), "wrong checksum")?;
         Flaw::unless(self.header.address == at.0, "it belongs at another address")?;
         let kind =
             BlockKind::decode(self.header.kind.get()).ok_or(Flaw("unknown kind of block"))?;

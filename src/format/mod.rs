@@ -18,7 +18,7 @@ mod time;
 mod units;
 mod volume_header;
 
-pub(crate) use block::{BODY_SIZE, Block, BlockKind, Identity, Seal, Stamp, checksum};
+pub(crate) use block::{BODY_SIZE, Block, BlockKind, Checksummer, Identity, Stamp, checksum};
 pub(crate) use extent::{Extent, Frame};
 pub(crate) use geometry::{GROUP_BLOCKS, GROUP_HEADER_BLOCKS, Geometry};
 pub(crate) use group::GroupSummary;

@@ -6,7 +6,7 @@
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::{BLOCK_SIZE, Block, BlockNo, Geometry, JournalPos, Run, Seal};
+use super::{BLOCK_SIZE, Block, BlockNo, Checksummer, Geometry, JournalPos, Run};
 use crate::error::Flaw;
 
 pub(crate) const HEADER_BYTES: usize = size_of::<RecordHeader>();
@@ -120,7 +120,7 @@ impl RecordBuilder {
     }
 
     /// The finished bytes and their checksum.
-    pub fn finish(&mut self, postmark: Postmark, seal: Seal) -> (&[u8], u32) {
+    pub fn finish(&mut self, postmark: Postmark, checksummer: Checksummer) -> (&[u8], u32) {
         self.0.resize(self.len() as usize, PADDING);
         let header = RecordHeader {
             checksum: 0.into(),
@@ -133,7 +133,7 @@ impl RecordBuilder {
             image_len: postmark.image_len.into(),
         };
         self.0[..HEADER_BYTES].copy_from_slice(header.as_bytes());
-        let checksum = seal.over(&self.0);
+        let checksum = checksummer.over(&self.0);
         self.0[..4].copy_from_slice(&checksum.to_le_bytes());
         (&self.0, checksum)
     }

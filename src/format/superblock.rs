@@ -5,9 +5,9 @@ use zerocopy::{
     FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned, transmute, transmute_ref,
 };
 
-use super::{BLOCK_BYTES, BlockNo, Geometry, JournalPos, Run, Seal, SealId, checksum};
+use super::{BLOCK_BYTES, BlockNo, Checksummer, Geometry, JournalPos, Run, SealId, checksum};
 use crate::device::Holder;
-use crate::error::{Error, Flaw, Place, Result, advice};
+use crate::error::{Error, Flaw, Location, Result, advice};
 
 pub(crate) const SUPERBLOCK_BYTES: usize = 512;
 pub(crate) const MAX_LABEL_LEN: usize = 64;
@@ -139,9 +139,9 @@ impl Superblock {
     }
 
     /// A moved journal lies over former file data, which must not pass for records.
-    pub fn journal_seal(&self) -> Seal {
-        let seal = Seal::of_volume(&self.uuid);
-        self.moved_journal.map_or(seal, |_| seal.with_secret(&self.hash_key))
+    pub fn journal_checksummer(&self) -> Checksummer {
+        let checksummer = Checksummer::of_volume(&self.uuid);
+        self.moved_journal.map_or(checksummer, |_| checksummer.with_secret(&self.hash_key))
     }
 
     /// Makes an empty journal go on from the first byte of this place.
@@ -187,11 +187,11 @@ impl Superblock {
             layout.moved_journal_blocks.set(run.len as u32);
         }
         let mut bytes = transmute!(layout);
-        Self::reseal(&mut bytes);
+        Self::renew_checksum(&mut bytes);
         bytes
     }
 
-    pub fn reseal(bytes: &mut [u8; SUPERBLOCK_BYTES]) {
+    pub fn renew_checksum(bytes: &mut [u8; SUPERBLOCK_BYTES]) {
         let (covered, sum) = bytes.split_at_mut(SUPERBLOCK_BYTES - 4);
         sum.copy_from_slice(&checksum(covered).to_le_bytes());
     }
@@ -285,7 +285,7 @@ impl Superblock {
                 Ok(if second.sequence > first.sequence { second } else { first })
             }
             [Ok(only), Err(_)] | [Err(_), Ok(only)] => Ok(only),
-            [Err(_), Err(_)] => Err(Flaw("damaged").at(Place::Superblocks)),
+            [Err(_), Err(_)] => Err(Flaw("damaged").at(Location::Superblocks)),
         }
     }
 

@@ -7,7 +7,7 @@ use super::Store;
 use crate::device::{Barrier, Offset};
 use crate::error::Result;
 use crate::format::record::{Postmark, RecordBuilder};
-use crate::format::{BLOCK_BYTES, Geometry, JournalPos, Run, Seal, Superblock};
+use crate::format::{BLOCK_BYTES, Checksummer, Geometry, JournalPos, Run, Superblock};
 
 pub(super) struct Journal {
     pub epoch: u64,
@@ -15,7 +15,7 @@ pub(super) struct Journal {
     /// The checksum of the last record.
     pub link: u32,
     pub ring: Run,
-    seal: Seal,
+    checksummer: Checksummer,
 }
 
 impl Journal {
@@ -25,7 +25,7 @@ impl Journal {
             head: superblock.tail,
             link: superblock.tail_link,
             ring: superblock.journal(),
-            seal: superblock.journal_seal(),
+            checksummer: superblock.journal_checksummer(),
         }
     }
 }
@@ -73,7 +73,7 @@ impl Store {
             flushed: self.flushed(),
             image_len: self.progress.durable_len.load(SeqCst),
         };
-        let (bytes, checksum) = record.finish(postmark, journal.seal);
+        let (bytes, checksum) = record.finish(postmark, journal.checksummer);
         if !self.is_draft() {
             for (at, part) in ring_pieces(journal.ring, journal.head, bytes.len()) {
                 self.device.write(at, &bytes[part])?;
@@ -116,11 +116,13 @@ impl Store {
         Ok(())
     }
 
-    /// Tells replay of the flush, so that later rot in what it covered is reported as damage and not
-    /// taken for a torn write. Nothing else depends on the mark, so it may fail.
+    /// Appends an empty record, whose header says how far the journal has been flushed. If replay
+    /// then finds a bad record before that point, it reports damage, and does not take it for a write
+    /// that a crash tore. Nothing else depends on this record, so writing it may fail.
     fn mark_flush(&self) {
         let (mut journal, mut mark) = (self.journal.lock(), RecordBuilder::new());
-        // A copy that missed the record which finished the store would take the mark for rot.
+        // None may follow the last record of a closing image. `cp` could read the place of that record
+        // before it is written and this one afterwards, and the copy would then look damaged.
         if self.has_room(&journal, &mark) && !self.finished.load(SeqCst) {
             let _ = self.append(&mut journal, &mut mark);
         }

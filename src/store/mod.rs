@@ -36,12 +36,12 @@ use self::read_ahead::{Contents, ReadAhead};
 pub(crate) use self::read_ahead::{is_missing, when_at_hand, with_waiting, without_waiting};
 use self::recovery::Replayed;
 use self::tenure::Tenure;
-pub(crate) use self::transaction::{CommitError, Transaction};
+pub(crate) use self::transaction::{BlockTransaction, CommitError};
 use crate::device::{Barrier, Device};
 use crate::error::{Error, Flaw, Result};
 use crate::format::{
-    Block, BlockNo, Features, Geometry, Identity, JournalPos, Run, Seal, SealId, Stamp, Superblock,
-    VolumeHeader,
+    Block, BlockNo, Checksummer, Features, Geometry, Identity, JournalPos, Run, SealId, Stamp,
+    Superblock, VolumeHeader,
 };
 
 pub(crate) const PREMATURE: Flaw =
@@ -68,7 +68,7 @@ pub(crate) struct Store {
     /// See [`Store::contents_id`].
     opening_id: OnceLock<SealId>,
     access: Access,
-    seal: Seal,
+    checksummer: Checksummer,
     /// As found at opening, for the fields that never change.
     opened: Superblock,
     total_blocks: AtomicU64,
@@ -299,7 +299,7 @@ impl Store {
         let mut block = Arc::new(Block::new_zeroed());
         let bytes = Arc::make_mut(&mut block).as_mut_bytes();
         let is_readable = self.read_replayed(at, bytes, Contents::Metadata)?.is_empty();
-        match block.validate(at, self.seal) {
+        match block.validate(at, self.checksummer) {
             Ok(identity) => Ok((block, identity)),
             Err(_) if self.device.distrust(at.offset()) => self.read_home(at),
             Err(flaw) => Err(if is_readable { flaw } else { UNREADABLE }.at(at)),

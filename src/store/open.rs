@@ -14,9 +14,9 @@ use super::frames::Frames;
 use super::recovery::Replayed;
 use super::{Contents, Journal, ReadAhead, Store, read_base_name, read_blocks};
 use crate::device::{Barrier, Device, Hosted, backing};
-use crate::error::{Flaw, Place, Result};
+use crate::error::{Flaw, Location, Result};
 use crate::format::{
-    BLOCK_BYTES, BLOCK_SIZE, Block, Features, Identity, SUPERBLOCK_BYTES, Seal, Superblock,
+    BLOCK_BYTES, BLOCK_SIZE, Block, Checksummer, Features, Identity, SUPERBLOCK_BYTES, Superblock,
     VolumeHeader, foreign,
 };
 
@@ -92,7 +92,7 @@ impl Store {
     ) -> Result<Self> {
         let at = superblock.geometry.volume_header();
         let mut header = Block::new(at, Identity::VOLUME_HEADER);
-        header.seal(Seal::of_volume(&superblock.uuid));
+        header.set_checksum(Checksummer::of_volume(&superblock.uuid));
         device.write(Superblock::COPIES[0].offset(), &[0; 2 * BLOCK_SIZE])?;
         device.write(at.offset(), header.as_bytes())?;
         superblock.holder = device.hosted().map(Hosted::claimant);
@@ -123,7 +123,7 @@ impl Store {
             base_name: Vec::new(),
             opening_id: Default::default(),
             access,
-            seal: Seal::of_volume(&superblock.uuid),
+            checksummer: Checksummer::of_volume(&superblock.uuid),
             total_blocks: superblock.geometry.total_blocks.into(),
             journal: Journal::empty(&superblock).into(),
             journal_is_backed: false,
@@ -172,7 +172,7 @@ impl Store {
         store.progress.flushed.store(end.0, SeqCst);
         store.progress.committed.store(end.0, SeqCst);
         if store.journal_is_damaged() && !access.tolerates_damage() {
-            return Err(Flaw("a record that had been flushed is unreadable").at(Place::Journal));
+            return Err(Flaw("a record that had been flushed is unreadable").at(Location::Journal));
         }
         Ok(store)
     }

@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::format::record::{
     ALIGNMENT, Change, HEADER_BYTES, MAX_UNFLUSHED_BLOCKS, RecordHeader, for_each_span,
 };
-use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo, JournalPos, Seal, Superblock};
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo, Checksummer, JournalPos, Superblock};
 
 const READ_AHEAD: usize = 1 << 20;
 
@@ -138,7 +138,7 @@ impl Replayed {
 /// One turn of the journal from its tail on. Indices count from the tail.
 struct Ring<'a> {
     superblock: &'a Superblock,
-    seal: Seal,
+    checksummer: Checksummer,
     bytes: Vec<u8>,
     unreadable: Vec<BlockNo>,
 }
@@ -149,7 +149,7 @@ impl<'a> Ring<'a> {
         let mut bytes = vec![0; run.bytes() as usize];
         let unreadable = read_blocks(device, run.start, &mut bytes)?;
         bytes.rotate_left((superblock.tail.0 % run.bytes()) as usize);
-        Ok(Ring { superblock, seal: superblock.journal_seal(), bytes, unreadable })
+        Ok(Ring { superblock, checksummer: superblock.journal_checksummer(), bytes, unreadable })
     }
 
     /// Whether a bad sector may hide a record at `index`.
@@ -171,7 +171,7 @@ impl<'a> Ring<'a> {
 
     fn is_intact(&self, index: usize, header: RecordHeader) -> bool {
         let record = self.bytes.get(index..index + header.len());
-        record.is_some_and(|record| header.checksum == self.seal.over(record))
+        record.is_some_and(|record| header.checksum == self.checksummer.over(record))
     }
 
     fn flushed_index(&self, header: RecordHeader) -> usize {

@@ -20,7 +20,7 @@ use crate::format::{
 /// Larger transactions would keep other writers waiting for no gain.
 const MOST_BLOCKS_PER_STEP: u64 = 128;
 
-pub(crate) struct Transaction<'s> {
+pub(crate) struct BlockTransaction<'s> {
     store: &'s Store,
     journal: MutexGuard<'s, Journal>,
     header: VolumeHeader,
@@ -45,7 +45,7 @@ pub(crate) enum CommitError {
 
 impl Store {
     /// Starts the only transaction, first catching up on flushes or checkpoints that are overdue.
-    pub fn begin(&self) -> Result<Transaction<'_>> {
+    pub fn begin(&self) -> Result<BlockTransaction<'_>> {
         if self.cache.lock().is_overfull() {
             self.relieve_cache()?;
         }
@@ -56,7 +56,7 @@ impl Store {
         self.ensure_ours()?;
         let header = self.header.read().clone();
         let (changed, discarded, logged) = Default::default();
-        Ok(Transaction {
+        Ok(BlockTransaction {
             store: self,
             journal,
             header,
@@ -69,7 +69,7 @@ impl Store {
     }
 }
 
-impl Reader for Transaction<'_> {
+impl Reader for BlockTransaction<'_> {
     fn block(&self, at: BlockNo, identity: Identity) -> Result<Arc<Block>> {
         match self.changed.get(&at) {
             Some(changed) => expect(&changed.after, at, identity).map(|()| changed.after.clone()),
@@ -103,7 +103,7 @@ fn expect(block: &Block, at: BlockNo, identity: Identity) -> Result<()> {
     Flaw::unless(block.is(identity), "it has two uses").map_err(|flaw| flaw.at(at))
 }
 
-impl Transaction<'_> {
+impl BlockTransaction<'_> {
     pub fn header_mut(&mut self) -> &mut VolumeHeader {
         &mut self.header
     }
@@ -211,7 +211,7 @@ impl Transaction<'_> {
             if has_stamps {
                 after.set_stamp(Stamp::of_record_at(self.journal.head));
             }
-            after.seal(self.store.seal);
+            after.set_checksum(self.store.checksummer);
             self.record.block(*at, changed.before.as_deref(), after);
         }
         Ok(())

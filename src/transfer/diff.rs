@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{CHUNK_BYTES, Fault, Node, Side, Transfer, host, image};
+use super::{CHUNK_BYTES, FileInfo, Side, Transfer, TransferError, host, image};
 use crate::error::Result;
 use crate::format::{Inode, InodeFlags, InodeNo};
 use crate::volume::{Stretch, Volume};
@@ -72,12 +72,12 @@ impl<'a> Item<'a> {
     }
 
     /// Without what does not count as a difference.
-    fn describe(&self) -> Result<Node> {
-        let node = match self {
+    fn describe(&self) -> Result<FileInfo> {
+        let info = match self {
             Item::Stored(volume, inode) => image::describe(volume, inode)?,
             Item::OnHost(path, _) => host::attributes_of(path)?,
         };
-        Ok(Node { atime: node.mtime, data: Vec::new(), ..node })
+        Ok(FileInfo { atime: info.mtime, data: Vec::new(), ..info })
     }
 
     fn details(&self, from: u64) -> Result<Option<Details>> {
@@ -141,10 +141,10 @@ impl Cursor<'_> {
 
 /// Blames a failure on the tree that it came from.
 fn both<T>([old, new]: [Result<T>; 2]) -> Transfer<[T; 2]> {
-    Ok([old.map_err(Fault::of_source)?, new?])
+    Ok([old.map_err(TransferError::of_source)?, new?])
 }
 
-fn is_modified(items: [&Item<'_>; 2], [old, new]: [&Node; 2]) -> Transfer<bool> {
+fn is_modified(items: [&Item<'_>; 2], [old, new]: [&FileInfo; 2]) -> Transfer<bool> {
     if old != new {
         return Ok(true);
     }
@@ -181,7 +181,7 @@ struct Level<'a> {
     names: [Vec<Vec<u8>>; 2],
 }
 
-/// Each path that differs, from `/`, sorted. A fault's source is `old`, and its target `new`.
+/// Each path that differs, from `/`, sorted. A failure's source is `old`, and its target `new`.
 pub(crate) fn compare<'a>(old: Item<'a>, new: Item<'a>) -> Transfer<Vec<(Vec<u8>, Change)>> {
     let (mut found, mut levels) = (Vec::new(), Vec::<Level<'a>>::new());
     levels.extend(visit(Vec::new(), [Some(old), Some(new)], &mut found)?);
@@ -198,7 +198,7 @@ pub(crate) fn compare<'a>(old: Item<'a>, new: Item<'a>) -> Transfer<Vec<(Vec<u8>
         };
         let items = both([Side::Source, Side::Target].map(child));
         let below = items.and_then(|items| visit(path.clone(), items, &mut found));
-        levels.extend(below.map_err(|fault| fault.at(&path[1..]))?);
+        levels.extend(below.map_err(|failure| failure.at(&path[1..]))?);
     }
     found.sort_unstable();
     Ok(found)
@@ -221,7 +221,7 @@ fn visit<'a>(
         change.map(|change| (if path.is_empty() { b"/".to_vec() } else { path.clone() }, change)),
     );
     let ([old, new], [was_dir, is_dir]) =
-        (items, nodes.map(|it| it.is_some_and(|node| node.is_dir())));
+        (items, nodes.map(|it| it.is_some_and(|info| info.is_dir())));
     let dirs = [old.filter(|_| was_dir), new.filter(|_| is_dir)];
     let mut names =
         both(dirs.each_ref().map(|dir| dir.as_ref().map_or(Ok(Vec::new()), Item::names)))?;

@@ -4,7 +4,7 @@ use std::hash::Hasher;
 
 use siphasher::sip128::{Hasher128, SipHasher24};
 
-use super::{Contents, Node, Sink, Transfer};
+use super::{Contents, FileInfo, Sink, Transfer};
 
 #[derive(Default)]
 pub(super) struct Digest {
@@ -31,27 +31,27 @@ impl Digest {
 }
 
 impl Sink for Digest {
-    fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
+    fn add(&mut self, path: &[u8], info: &FileInfo, contents: Contents<'_>) -> Transfer {
         self.bytes(path);
-        self.bytes(&node.target);
-        self.number(node.size);
-        self.number(node.mtime.seconds as u64);
-        let mode = node.kind.mode_bits() | u32::from(node.permissions);
-        for number in [mode, node.owner.uid, node.owner.gid, node.rdev, node.mtime.nanos] {
+        self.bytes(&info.target);
+        self.number(info.size);
+        self.number(info.mtime.seconds as u64);
+        let mode = info.kind.mode_bits() | u32::from(info.permissions);
+        for number in [mode, info.owner.uid, info.owner.gid, info.rdev, info.mtime.nanos] {
             self.number(number.into());
         }
-        for (name, value) in &node.xattrs {
+        for (name, value) in &info.xattrs {
             self.bytes(name);
             self.bytes(value);
         }
-        node.for_each_chunk(contents, &mut self.buffer, |offset, chunk| {
+        info.for_each_chunk(contents, &mut self.buffer, |offset, chunk| {
             self.hasher.write(&offset.to_le_bytes());
             self.hasher.write(chunk);
             Ok(())
         })
     }
 
-    fn link(&mut self, path: &[u8], original: &[u8], _: &Node) -> Transfer {
+    fn link(&mut self, path: &[u8], original: &[u8], _: &FileInfo) -> Transfer {
         self.bytes(path);
         self.bytes(original);
         Ok(())

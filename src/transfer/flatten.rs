@@ -8,7 +8,8 @@ use rustc_hash::FxHashMap;
 
 use super::exclusion::Exclusions;
 use super::{
-    Contents, Fault, Node, Sink, Transfer, missing_original, names_of, split_path, step_to,
+    Contents, FileInfo, Sink, Transfer, TransferError, missing_original, names_of, split_path,
+    step_to,
 };
 use crate::error::{Error, Result};
 use crate::format::{FileKind, Timestamp};
@@ -153,18 +154,18 @@ impl Flattener {
 }
 
 impl Sink for Flattener {
-    fn add(&mut self, path: &[u8], node: &Node, _: Contents<'_>) -> Transfer {
+    fn add(&mut self, path: &[u8], info: &FileInfo, _: Contents<'_>) -> Transfer {
         let name = Name {
             entry: Some(self.entries),
-            kind: node.kind,
-            target: node.target.clone(),
+            kind: info.kind,
+            target: info.target.clone(),
             layer: 0,
         };
         self.entries += 1;
-        self.place(path, |_| Ok(name)).map_err(Fault::of_source)
+        self.place(path, |_| Ok(name)).map_err(TransferError::of_source)
     }
 
-    fn link(&mut self, path: &[u8], original: &[u8], _: &Node) -> Transfer {
+    fn link(&mut self, path: &[u8], original: &[u8], _: &FileInfo) -> Transfer {
         let find = |tree: &Self| {
             let found = tree
                 .names
@@ -172,7 +173,7 @@ impl Sink for Flattener {
                 .filter(|it| it.kind != FileKind::Directory);
             found.cloned().ok_or_else(|| missing_original(original))
         };
-        self.place(path, find).map_err(Fault::of_source)
+        self.place(path, find).map_err(TransferError::of_source)
     }
 
     fn finish(&mut self) -> Transfer {
@@ -188,7 +189,7 @@ impl Flattened {
         owner: Owner,
         time: Timestamp,
     ) -> Transfer<Survivors<'a>> {
-        let implied = Node::new(FileKind::Directory, 0o755, owner, time);
+        let implied = FileInfo::new(FileKind::Directory, 0o755, owner, time);
         self.implied_directories
             .iter()
             .try_for_each(|path| sink.add(path, &implied, &mut |_, _| Ok(())))?;
@@ -197,15 +198,15 @@ impl Flattened {
 }
 
 impl Sink for Survivors<'_> {
-    fn add(&mut self, _: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
+    fn add(&mut self, _: &[u8], info: &FileInfo, contents: Contents<'_>) -> Transfer {
         let paths = self.flattened.paths.get(&self.entries).and_then(|paths| paths.split_first());
         self.entries += 1;
         let Some((first, others)) = paths else { return Ok(()) };
-        self.sink.add(first, node, contents)?;
-        others.iter().try_for_each(|path| self.sink.link(path, first, node))
+        self.sink.add(first, info, contents)?;
+        others.iter().try_for_each(|path| self.sink.link(path, first, info))
     }
 
-    fn link(&mut self, _: &[u8], _: &[u8], _: &Node) -> Transfer {
+    fn link(&mut self, _: &[u8], _: &[u8], _: &FileInfo) -> Transfer {
         Ok(())
     }
 

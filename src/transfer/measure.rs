@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use super::{Contents, Node, Observer, Omission, Sink, Transfer};
+use super::{Contents, FileInfo, Observer, Omission, Sink, Transfer};
 use crate::error::Error;
 
 /// Tells an observer of all that is read through it.
@@ -25,12 +25,12 @@ pub(crate) fn measure(
 struct Total(u64);
 
 impl Sink for Total {
-    fn add(&mut self, _: &[u8], node: &Node, _: Contents<'_>) -> Transfer {
-        self.0 += node.data_bytes();
+    fn add(&mut self, _: &[u8], info: &FileInfo, _: Contents<'_>) -> Transfer {
+        self.0 += info.data_bytes();
         Ok(())
     }
 
-    fn link(&mut self, _: &[u8], _: &[u8], _: &Node) -> Transfer {
+    fn link(&mut self, _: &[u8], _: &[u8], _: &FileInfo) -> Transfer {
         Ok(())
     }
 

@@ -38,7 +38,7 @@ type Xattr = (Vec<u8>, Vec<u8>);
 
 /// All of a file but its names and its data.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Node {
+pub(crate) struct FileInfo {
     #[serde(with = "KindDef")]
     pub kind: FileKind,
     pub permissions: u16,
@@ -70,11 +70,11 @@ enum KindDef {
     Socket,
 }
 
-impl Node {
+impl FileInfo {
     fn new(kind: FileKind, permissions: u16, owner: Owner, time: Timestamp) -> Self {
         let (target, xattrs, data) = Default::default();
         let (atime, mtime) = (time, time);
-        Node { kind, permissions, owner, atime, mtime, rdev: 0, target, xattrs, size: 0, data }
+        FileInfo { kind, permissions, owner, atime, mtime, rdev: 0, target, xattrs, size: 0, data }
     }
 
     fn is_dir(&self) -> bool {
@@ -109,7 +109,7 @@ impl Node {
         for range in &self.data {
             for offset in range.clone().step_by(CHUNK_BYTES) {
                 let chunk = &mut buffer[..(range.end - offset).min(CHUNK_BYTES as u64) as usize];
-                contents(offset, chunk).map_err(Fault::of_source)?;
+                contents(offset, chunk).map_err(TransferError::of_source)?;
                 write(offset, chunk)?;
             }
         }
@@ -117,15 +117,15 @@ impl Node {
     }
 }
 
-/// Fills a buffer with a file's data at an offset. A sink asks for none of [`Node::data`], or
+/// Fills a buffer with a file's data at an offset. A sink asks for none of [`FileInfo::data`], or
 /// for all in order.
 pub(crate) type Contents<'a> = &'a mut dyn FnMut(u64, &mut [u8]) -> Result<(), Error>;
 
 pub(crate) trait Sink {
-    fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer;
+    fn add(&mut self, path: &[u8], info: &FileInfo, contents: Contents<'_>) -> Transfer;
 
-    /// Gives the file at `original` the further name `path`. Of `node`, only the attributes count.
-    fn link(&mut self, path: &[u8], original: &[u8], node: &Node) -> Transfer;
+    /// Gives the file at `original` the further name `path`. Of `info`, only the attributes count.
+    fn link(&mut self, path: &[u8], original: &[u8], info: &FileInfo) -> Transfer;
 
     /// A source that has the choice gives the names of a directory by this, and then by their bytes.
     fn rank(&self, _name: &[u8]) -> u64 {
@@ -186,11 +186,11 @@ impl Omission {
     }
 }
 
-pub(crate) type Transfer<T = ()> = Result<T, Fault>;
+pub(crate) type Transfer<T = ()> = Result<T, TransferError>;
 
 /// Why a transfer stopped, and where. A plain error converts to one of the target.
 #[derive(Debug)]
-pub(crate) struct Fault {
+pub(crate) struct TransferError {
     pub side: Side,
     /// The file within the tree, if it is about one.
     pub path: Option<Vec<u8>>,
@@ -203,9 +203,9 @@ pub(crate) enum Side {
     Target,
 }
 
-impl Fault {
+impl TransferError {
     fn of_source(error: impl Into<Error>) -> Self {
-        Fault { side: Side::Source, path: None, error: error.into() }
+        TransferError { side: Side::Source, path: None, error: error.into() }
     }
 
     fn at(mut self, path: &[u8]) -> Self {
@@ -214,9 +214,9 @@ impl Fault {
     }
 }
 
-impl<E: Into<Error>> From<E> for Fault {
+impl<E: Into<Error>> From<E> for TransferError {
     fn from(error: E) -> Self {
-        Fault { side: Side::Target, path: None, error: error.into() }
+        TransferError { side: Side::Target, path: None, error: error.into() }
     }
 }
 

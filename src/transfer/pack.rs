@@ -16,7 +16,9 @@ use super::measure::ProgressOnly;
 use super::oci::{self, Blobs, Container};
 use super::tar::{self, Compression, TAR_BLOCK};
 use super::write_behind::WriteBehind;
-use super::{Contents, Counted, Exclusions, Fault, Node, Observer, Omission, Sink, Transfer};
+use super::{
+    Contents, Counted, Exclusions, FileInfo, Observer, Omission, Sink, Transfer, TransferError,
+};
 use crate::data::Level;
 use crate::device::Device;
 use crate::error::Error;
@@ -111,8 +113,8 @@ pub(crate) fn pack(
 fn spool(mut input: impl Read, dir: &Path) -> Transfer<File> {
     let mut copy = tempfile::tempfile_in(dir).or_else(|_| tempfile::tempfile())?;
     io::copy(&mut input, &mut copy).map_err(|error| match tar::explain(error) {
-        error @ Error::Io(_) => Fault::from(error),
-        error => Fault::of_source(error),
+        error @ Error::Io(_) => TransferError::from(error),
+        error => TransferError::of_source(error),
     })?;
     copy.rewind()?;
     Ok(copy)
@@ -139,14 +141,17 @@ impl Input {
                         .read_at(&mut start, 0)
                         .is_ok_and(|_| Compression::of(&start) != Compression::None)
                 {
-                    file = spool(tar::decompress(file).map_err(Fault::of_source)?.1, spool_dir)?;
+                    file = spool(
+                        tar::decompress(file).map_err(TransferError::of_source)?.1,
+                        spool_dir,
+                    )?;
                 }
-                Blobs::of_tar(file).map_err(Fault::of_source)?
+                Blobs::of_tar(file).map_err(TransferError::of_source)?
             }
         };
         Container::open(blobs, options.tag.as_deref())
             .map(Input::Container)
-            .map_err(Fault::of_source)
+            .map_err(TransferError::of_source)
     }
 }
 
@@ -159,8 +164,8 @@ impl Packing<'_> {
                 return Ok(());
             }
             Input::Pipe(_) => 0,
-            Input::Tar(file) => file.metadata().map_err(Fault::of_source)?.len(),
-            Input::Container(container) => container.bytes().map_err(Fault::of_source)?,
+            Input::Tar(file) => file.metadata().map_err(TransferError::of_source)?.len(),
+            Input::Container(container) => container.bytes().map_err(TransferError::of_source)?,
         };
         observer.expect(Box::new(move || (bytes > 0).then_some(bytes * passes)));
         Ok(())
@@ -204,12 +209,12 @@ impl Packing<'_> {
         let top = (volume.root(), &b"."[..]);
         let names = ImageSink::new(&volume, top, Clash::LaterWins, blueprint.owner, observer);
         let mut sink = DataFirst::new(&volume, names, self.options.level)?;
-        self.feed(&mut sink, observer).map_err(|mut fault| {
-            if matches!(fault.error, Error::Refused(_)) && fault.error.is(Errno::ENOSPC) {
+        self.feed(&mut sink, observer).map_err(|mut failure| {
+            if matches!(failure.error, Error::Refused(_)) && failure.error.is(Errno::ENOSPC) {
                 let reason = "No space left in the image; give a larger --size";
-                fault = Error::refused(Errno::ENOSPC, reason).into();
+                failure = Error::refused(Errno::ENOSPC, reason).into();
             }
-            fault
+            failure
         })?;
         Ok(volume.close()?)
     }
@@ -239,7 +244,7 @@ impl Packing<'_> {
             Input::Pipe(file) | Input::Tar(file) => file,
         };
         if let Input::Tar(_) = self.input {
-            file.rewind().map_err(Fault::of_source)?;
+            file.rewind().map_err(TransferError::of_source)?;
         }
         tar::read_tree(Counted(file, observer), sink, observer).and_then(|()| sink.finish())
     }
@@ -254,22 +259,22 @@ struct Adjusted<'a> {
 }
 
 impl Sink for Adjusted<'_> {
-    fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
+    fn add(&mut self, path: &[u8], info: &FileInfo, contents: Contents<'_>) -> Transfer {
         if let Some(observer) = self.hint.take_if(|_| oci::is_telltale(path)) {
             let why = "it is a container image, and its layers are stored as they are; pass --oci for the files in them";
             observer.omitted(Omission::Layers, b"", &Error::Unsupported(why.into()));
         }
-        let mut node = Node { owner: self.options.owner.unwrap_or(node.owner), ..node.clone() };
+        let mut info = FileInfo { owner: self.options.owner.unwrap_or(info.owner), ..info.clone() };
         if let Some(epoch) = self.options.epoch {
-            node.mtime = node.mtime.min(epoch);
+            info.mtime = info.mtime.min(epoch);
             // Merely reading the input changes its own.
-            node.atime = node.mtime;
+            info.atime = info.mtime;
         }
-        self.sink.add(path, &node, contents)
+        self.sink.add(path, &info, contents)
     }
 
-    fn link(&mut self, path: &[u8], original: &[u8], node: &Node) -> Transfer {
-        self.sink.link(path, original, node)
+    fn link(&mut self, path: &[u8], original: &[u8], info: &FileInfo) -> Transfer {
+        self.sink.link(path, original, info)
     }
 
     fn rank(&self, name: &[u8]) -> u64 {

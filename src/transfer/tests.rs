@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::image::{Clash, ImageSink};
 use super::measure::Unobserved;
-use super::{Node, Sink};
+use super::{FileInfo, Sink};
 use crate::Image;
 use crate::check::{CheckOptions, check};
 use crate::device::MemoryDevice;
 use crate::format::{FileKind, Timestamp};
+use crate::simulation::power::Recorder;
 use crate::store::Access;
-use crate::trials::power::Recorder;
 use crate::volume::{Blueprint, Owner, Settings, Volume};
 
 const OLD: &[u8] = &[b'o'; 5000];
@@ -37,14 +37,14 @@ fn a_power_loss_leaves_each_file_old_or_whole() {
     let (top, owner) = ((volume.root(), &b"dir"[..]), Owner::default());
     let mut sink = ImageSink::new(&volume, top, Clash::Refuse, owner, &Unobserved);
     for (index, size) in SIZES.into_iter().enumerate() {
-        let mut node = Node::new(FileKind::File, 0o600, owner, Timestamp::default());
-        node.size = size as u64;
-        node.push_data(0..node.size);
+        let mut info = FileInfo::new(FileKind::File, 0o600, owner, Timestamp::default());
+        info.size = size as u64;
+        info.push_data(0..info.size);
         let mut read = |offset: u64, buf: &mut [u8]| {
             buf.copy_from_slice(&contents(index)[offset as usize..][..buf.len()]);
             Ok(())
         };
-        sink.add(index.to_string().as_bytes(), &node, &mut read).unwrap();
+        sink.add(index.to_string().as_bytes(), &info, &mut read).unwrap();
     }
     sink.finish().unwrap();
     volume.close().unwrap();

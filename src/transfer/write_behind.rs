@@ -23,7 +23,7 @@ enum Job {
 struct Shared {
     device: Arc<dyn Device>,
     errno: OnceLock<i32>,
-    /// Buffers to use again, as fresh memory costs a page fault for each block.
+    /// Buffers to use again, as fresh memory costs a page failure for each block.
     spare: Mutex<Vec<Vec<u8>>>,
 }
 

@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 
 use super::{Bounds, Tree, child_index, node};
-use crate::alloc::Txn;
+use crate::alloc::Transaction;
 use crate::error::{Flaw, Result};
 use crate::format::node::{MAX_LEVEL, MAX_VALUE_LEN, Node, NodeMut, item_size};
 use crate::format::{BODY_SIZE, BlockNo, Identity, Inode, InodeTree, VolumeTree, encode_number};
@@ -14,7 +14,7 @@ const SPARSE: usize = BODY_SIZE * 2 / 5;
 const ROOMY: usize = BODY_SIZE * 7 / 8;
 
 pub(crate) struct TreeMut<'a, 'w> {
-    pub txn: &'a mut Txn<'w>,
+    pub txn: &'a mut Transaction<'w>,
     identity: Identity,
     root: &'a mut [u8],
     /// Blocks gained less blocks freed.
@@ -32,7 +32,7 @@ struct Step {
 
 /// Changes one of the trees whose roots are in the volume header.
 pub(crate) fn edit_volume_tree<T>(
-    txn: &mut Txn<'_>,
+    txn: &mut Transaction<'_>,
     which: VolumeTree,
     edit: impl FnOnce(&mut TreeMut<'_, '_>) -> Result<T>,
 ) -> Result<T> {
@@ -44,7 +44,7 @@ pub(crate) fn edit_volume_tree<T>(
 
 /// Changes one of an inode's trees. The caller then stores the inode.
 pub(crate) fn edit_inode_tree<T>(
-    txn: &mut Txn<'_>,
+    txn: &mut Transaction<'_>,
     inode: &mut Inode,
     which: InodeTree,
     edit: impl FnOnce(&mut TreeMut<'_, '_>) -> Result<T>,
@@ -64,11 +64,11 @@ pub(crate) fn edit_inode_tree<T>(
 }
 
 impl<'a, 'w> TreeMut<'a, 'w> {
-    pub fn new(txn: &'a mut Txn<'w>, identity: Identity, root: &'a mut [u8]) -> Self {
+    pub fn new(txn: &'a mut Transaction<'w>, identity: Identity, root: &'a mut [u8]) -> Self {
         TreeMut { txn, identity, root, growth: 0 }
     }
 
-    pub fn read(&self) -> Tree<'_, Txn<'w>> {
+    pub fn read(&self) -> Tree<'_, Transaction<'w>> {
         Tree::new(self.txn, self.identity, self.root)
     }
 

@@ -13,7 +13,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 pub(crate) use self::edit::{TreeMut, edit_inode_tree, edit_volume_tree};
-use crate::error::{Error, Flaw, Place, Result};
+use crate::error::{Error, Flaw, Location, Result};
 use crate::format::node::Node;
 use crate::format::{Block, BlockKind, BlockNo, Identity, Inode, InodeNo, InodeTree, VolumeTree};
 use crate::store::Reader;
@@ -88,7 +88,7 @@ impl<'a, R: Reader> Tree<'a, R> {
             BlockKind::Extents | BlockKind::Directory | BlockKind::Xattrs => {
                 flaw.at(InodeNo(self.identity.owner))
             }
-            _ => flaw.at(Place::VolumeTree),
+            _ => flaw.at(Location::VolumeTree),
         }
     }
 

@@ -1,4 +1,4 @@
-//! The file system: all POSIX rules, by inode number.
+//! The file system by inode number, with the POSIX rules that do not depend on who asks.
 //!
 //! Permissions are the caller's business: the kernel checks them for a mount, and whoever can open
 //! an image may do anything in it.
@@ -8,58 +8,43 @@
 //! Locks are taken in this order: data locks by index, the disk's writer, a view, the pins.
 //! Dropping a [`Pinned`] may delete a file, so none of these may be held then.
 
-mod acl;
-mod arrange;
-mod attributes;
-mod batch;
-mod block_map;
 pub(crate) mod clock;
-mod clone;
-mod compact;
-mod compress;
-mod copy;
-pub(crate) mod directory;
-mod duplicate;
+mod contents;
+mod copies;
 mod info;
-pub(crate) mod inodes;
-mod namespace;
-mod origins;
-mod orphans;
-mod path;
+mod layout;
+mod metadata;
+mod names;
 mod pins;
-mod ranges;
-mod read;
-mod relocate;
-mod rename;
-mod scatter;
 mod setup;
-mod snapshots;
-mod walk;
-mod write;
-pub(crate) mod xattrs;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-pub(crate) use self::acl::{ACCESS_ACL, Credentials, DEFAULT_ACL, Permission};
-pub(crate) use self::attributes::AttrChange;
-pub(crate) use self::batch::{Body, NewFile};
-pub(crate) use self::clone::{Cloner, Covered};
-pub(crate) use self::compact::{Recoding, Step};
+pub(crate) use self::contents::origins::Stretch;
+use self::contents::ranges;
+pub(crate) use self::contents::ranges::Fallocate;
+pub(crate) use self::contents::write::Stamping;
+pub(crate) use self::copies::clone::{Cloner, Covered};
+pub(crate) use self::copies::snapshots::Snapshot;
 pub(crate) use self::info::{Info, LiveInfo};
-pub(crate) use self::namespace::{Listed, NewInode, Owner};
-pub(crate) use self::origins::Stretch;
-pub(crate) use self::path::Follow;
+pub(crate) use self::layout::compact::{Recoding, Step};
+pub(crate) use self::layout::survey;
+use self::metadata::acl;
+pub(crate) use self::metadata::acl::{ACCESS_ACL, Credentials, DEFAULT_ACL, Permission};
+pub(crate) use self::metadata::attributes::AttrChange;
+pub(crate) use self::metadata::xattrs::XattrMode;
+pub(crate) use self::metadata::{inodes, xattrs};
+pub(crate) use self::names::batch::{Body, NewFile};
+pub(crate) use self::names::directory;
+pub(crate) use self::names::namespace::{Listed, NewInode, Owner};
+pub(crate) use self::names::path::Follow;
+pub(crate) use self::names::rename::RenameMode;
 pub(crate) use self::pins::Pinned;
 use self::pins::Pins;
-pub(crate) use self::ranges::Fallocate;
-pub(crate) use self::rename::RenameMode;
 pub(crate) use self::setup::{Blueprint, Settings, blocks_for_size};
-pub(crate) use self::snapshots::Snapshot;
-pub(crate) use self::write::Stamping;
-pub(crate) use self::xattrs::XattrMode;
 use crate::alloc::{self, Disk, Maintenance};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, INODES_PER_BLOCK, Inode, InodeNo, NameHash, Timestamp};

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::{DATA_LOCKS, Owner, Volume, inodes};
 use crate::alloc::{Disk, Maintenance, tables};
 use crate::device::{Device, Offset, backing};
-use crate::error::{Error, Flaw, Place, Result};
+use crate::error::{Error, Flaw, Location, Result};
 use crate::format::{
     BLOCK_BYTES, BaseName, BlockNo, Features, FileKind, Geometry, Inode, InodeNo, JournalPos,
     MAX_LABEL_LEN, NameHash, SealId, Superblock, Timestamp,
@@ -331,7 +331,7 @@ fn ensure_whole(store: &Store) -> Result<()> {
         None => store.recorded_len(),
     };
     if have < needed {
-        return Err(Flaw("the image is truncated").at(Place::Tail { have, needed }));
+        return Err(Flaw("the image is truncated").at(Location::Tail { have, needed }));
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::Round;
 use crate::check::data::{ByteRanges, Suspects};
-use crate::check::fault::{Fault, Remedy, Subject};
+use crate::check::defect::{Defect, Remedy, Subject};
 use crate::check::inode::extent_limit;
 use crate::check::walk::Shape;
 use crate::error::Result;
@@ -24,10 +24,10 @@ struct Remains {
 }
 
 impl Round<'_, '_> {
-    pub(super) fn excise_all(&mut self, faults: &[&Fault]) -> Result<()> {
+    pub(super) fn excise_all(&mut self, defects: &[&Defect]) -> Result<()> {
         let mut files = BTreeMap::<InodeNo, bool>::new();
-        for fault in faults {
-            if let Remedy::Excise { file, loses_data } = fault.remedy {
+        for defect in defects {
+            if let Remedy::Excise { file, loses_data } = defect.remedy {
                 *files.entry(file).or_default() |= loses_data;
             }
         }
@@ -40,7 +40,7 @@ impl Round<'_, '_> {
 
     fn excise(&mut self, number: InodeNo, loses_data: bool) -> Result<()> {
         let (survey, subject) = (self.survey, Subject::Inode(number));
-        let file = survey.census.load(&survey.source, number)?;
+        let file = survey.inodes.load(&survey.source, number)?;
         let (mut extents, mut unusable_keys) = (Vec::new(), Vec::new());
         let shape = survey.source.walk_extents(&file, |key, extent| match extent {
             Ok(extent) => extents.push(extent),

@@ -1,4 +1,4 @@
-//! Repair, in rounds: survey, make the allocation tables right, mend the most basic faults left.
+//! Repair, in rounds: survey, make the allocation tables right, mend the most basic defects left.
 //!
 //! Every change is a journalled transaction, and none destroys what a survey needs to find the
 //! same remedy again: trees are built aside and then switched to, and a file leaves its place
@@ -13,11 +13,11 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::fault::{Fault, Field, Remedy, Subject, tree_name};
+use super::defect::{Defect, Field, Remedy, Subject, tree_name};
 use super::paths::Paths;
 use super::survey::Survey;
 use super::{CheckOptions, Examined, Finding, Report, Watcher, examine, examine_with_bases, open};
-use crate::alloc::{Need, Txn};
+use crate::alloc::{Need, Transaction};
 use crate::device::Device;
 use crate::error::Result;
 use crate::format::{Inode, InodeNo, VolumeTree};
@@ -141,18 +141,18 @@ pub(crate) fn repair(
         if survey.write_tables()? && round == 0 {
             log.note_rewritten("the tables of used blocks");
         }
-        let all = &survey.faults.0;
-        let Some(stage) = all.iter().filter_map(|fault| Stage::of(fault.remedy, &survey)).min()
+        let all = &survey.defects.0;
+        let Some(stage) = all.iter().filter_map(|defect| Stage::of(defect.remedy, &survey)).min()
         else {
             break;
         };
-        let mut faults: Vec<&Fault> =
-            all.iter().filter(|fault| Stage::of(fault.remedy, &survey) == Some(stage)).collect();
-        faults.sort_by_key(|fault| !matches!(fault.remedy, Remedy::Distrust(_)));
-        has_new_checksums = faults.iter().any(|it| matches!(it.remedy, Remedy::WriteChecksums(_)));
-        let paths = Paths::find(&survey, faults.iter().map(|fault| &fault.subject))?;
-        watcher.begin("Repairing", faults.len() as u64);
-        Round { survey: &survey, paths, log: &mut log }.mend(stage, &faults)?;
+        let mut defects: Vec<&Defect> =
+            all.iter().filter(|defect| Stage::of(defect.remedy, &survey) == Some(stage)).collect();
+        defects.sort_by_key(|defect| !matches!(defect.remedy, Remedy::Distrust(_)));
+        has_new_checksums = defects.iter().any(|it| matches!(it.remedy, Remedy::WriteChecksums(_)));
+        let paths = Paths::find(&survey, defects.iter().map(|defect| &defect.subject))?;
+        watcher.begin("Repairing", defects.len() as u64);
+        Round { survey: &survey, paths, log: &mut log }.mend(stage, &defects)?;
 
         // Strays that have had their chance are in a tree now, or their blocks are free.
         strays.tables.clear();
@@ -167,7 +167,7 @@ pub(crate) fn repair(
 
 impl Survey<'_> {
     /// One transaction, which goes ahead on a full volume.
-    fn update<T>(&self, mut change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+    fn update<T>(&self, mut change: impl FnMut(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
         self.source.volume.disk().update(|txn| {
             txn.declare(Need::Deletion);
             change(txn)
@@ -177,7 +177,7 @@ impl Survey<'_> {
     fn update_inode<T>(
         &self,
         number: InodeNo,
-        mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
+        mut change: impl FnMut(&mut Transaction<'_>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         self.update(|txn| {
             let mut inode = inodes::load(txn, number)?;
@@ -192,15 +192,15 @@ impl Round<'_, '_> {
         self.log.note(self.paths.finding(subject, what));
     }
 
-    fn mend(&mut self, stage: Stage, faults: &[&Fault]) -> Result<()> {
+    fn mend(&mut self, stage: Stage, defects: &[&Defect]) -> Result<()> {
         if stage == Stage::Data {
-            return self.excise_all(faults);
+            return self.excise_all(defects);
         }
         let survey = self.survey;
         let mut rebuilt = Vec::new();
         let written = if stage == Stage::Doubts { survey.written_runs()? } else { Vec::new() };
-        for same in faults.chunk_by(|a, b| a.remedy == b.remedy) {
-            let Fault { subject, remedy, .. } = same[0];
+        for same in defects.chunk_by(|a, b| a.remedy == b.remedy) {
+            let Defect { subject, remedy, .. } = same[0];
             survey.watcher.advance(same.len() as u64);
             match *remedy {
                 Remedy::ClearInode(number) => {

@@ -2,8 +2,8 @@
 
 use super::Round;
 use super::trees::fill_inner;
-use crate::alloc::Txn;
-use crate::check::fault::Subject;
+use crate::alloc::Transaction;
+use crate::check::defect::Subject;
 use crate::check::survey::Survey;
 use crate::error::Result;
 use crate::format::{
@@ -33,7 +33,7 @@ impl Survey<'_> {
     }
 
     /// Finds or makes lost+found, under another name if something else has that one.
-    fn lost_and_found(&self, txn: &mut Txn<'_>) -> Result<(Inode, Vec<u8>)> {
+    fn lost_and_found(&self, txn: &mut Transaction<'_>) -> Result<(Inode, Vec<u8>)> {
         let (hash, mut root) = (self.source.hash, inodes::load(txn, self.anchors.root)?);
         let mut attempt = 0;
         loop {
@@ -70,7 +70,7 @@ impl Survey<'_> {
 
 /// Link counts may still be anything, and are put right last.
 fn attach(
-    txn: &mut Txn<'_>,
+    txn: &mut Transaction<'_>,
     survey: &Survey<'_>,
     dir: &mut Inode,
     name: &[u8],
@@ -86,9 +86,9 @@ impl Round<'_, '_> {
     /// Later rounds give the directory its stray leaves and its place.
     pub(super) fn recreate(&mut self, number: InodeNo) -> Result<()> {
         let (survey, anchors) = (self.survey, self.survey.anchors);
-        let owner = match survey.census.directory(anchors.root) {
+        let owner = match survey.inodes.directory(anchors.root) {
             Some(root) => survey
-                .census
+                .inodes
                 .load(&survey.source, root.number)
                 .map(|root| Owner { uid: root.uid, gid: root.gid })?,
             None => Owner::of_process(),
@@ -133,7 +133,7 @@ impl Round<'_, '_> {
         let what = match (tree, subject, named) {
             (InodeTree::Xattrs, ..) => "lost an xattr that was incomplete or unusable",
             (_, Subject::Entry(_, name), Some(entry))
-                if (self.survey.census.facts(entry.inode))
+                if (self.survey.inodes.facts(entry.inode))
                     .is_some_and(|facts| entry.suits(facts.generation, facts.is_tagged)) =>
             {
                 self.log.former_names.insert(entry.inode, name.clone());
@@ -153,7 +153,7 @@ impl Round<'_, '_> {
             stem.extend(name);
         }
         let path = self.survey.shelter(number, &stem)?;
-        let what = match self.survey.census.facts(number) {
+        let what = match self.survey.inodes.facts(number) {
             Some(facts) if facts.is_frozen => "put here, as it had lost its place in a snapshot",
             _ => "put here, as it had no name",
         };

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::check::fault::Remedy;
+use crate::check::defect::Remedy;
 use crate::check::space::groups_of_summary;
 use crate::check::survey::Survey;
 use crate::error::Result;
@@ -14,8 +14,8 @@ impl Survey<'_> {
     /// What vouches for a table is written after it, since an empty summary hides a lost bitmap.
     pub(super) fn write_tables(&self) -> Result<bool> {
         let (mut summaries, mut needs_header, mut has_written) = (BTreeSet::new(), false, false);
-        for fault in &self.faults.0 {
-            match fault.remedy {
+        for defect in &self.defects.0 {
+            match defect.remedy {
                 Remedy::WriteBitmap(group) => self.write_bitmap(group)?,
                 Remedy::WriteSummaries(table) => drop(summaries.insert(table)),
                 Remedy::WriteHeader => needs_header = true,
@@ -85,7 +85,7 @@ impl Survey<'_> {
                 txn.create_at(self.source.geometry.volume_header(), Identity::VOLUME_HEADER);
                 txn.header_mut()
                     .next_generation
-                    .set(self.census.highest_generation.wrapping_add(1));
+                    .set(self.inodes.highest_generation.wrapping_add(1));
             }
             txn.header_mut().used_blocks.set(self.used_blocks());
             txn.header_mut().summary_blocks.set(self.summary_blocks);
@@ -105,10 +105,10 @@ impl Survey<'_> {
         let shared = self.right_shared_runs().iter().map(|shared| shared.run.len).sum();
         self.update(|txn| {
             let header = txn.header_mut();
-            header.used_inodes.set(self.census.inodes);
-            header.protected_inodes.set(self.census.protected);
+            header.used_inodes.set(self.inodes.count);
+            header.protected_inodes.set(self.inodes.protected);
             header.shared_blocks.set(shared);
-            [header.frame_blocks, header.frame_bytes] = self.census.frame_totals().map(Into::into);
+            [header.frame_blocks, header.frame_bytes] = self.inodes.frame_totals().map(Into::into);
             Ok(())
         })
     }

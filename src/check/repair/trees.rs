@@ -1,7 +1,7 @@
 //! Building trees aside, and switching to them in one transaction. The next round frees the old.
 
 use super::Round;
-use crate::check::fault::Subject;
+use crate::check::defect::Subject;
 use crate::check::survey::Survey;
 use crate::error::Result;
 use crate::format::node::{Node, NodeMut, item_size};
@@ -25,7 +25,7 @@ pub(super) fn fill_inner(node: &mut [u8], level: u8, children: &Children) {
 
 impl Survey<'_> {
     pub(super) fn clear_inode(&self, number: InodeNo) -> Result<()> {
-        let Some(table) = self.census.table(number) else { return Ok(()) };
+        let Some(table) = self.inodes.table(number) else { return Ok(()) };
         self.update(|txn| {
             txn.modify(table.at, number.table_identity())?.clear_inode(number);
             Ok(())
@@ -34,19 +34,19 @@ impl Survey<'_> {
 
     /// Works out a volume-wide tree from the inodes and their extents.
     pub(super) fn rebuild(&self, tree: VolumeTree) -> Result<()> {
-        let census = &self.census;
+        let inodes = &self.inodes;
         let number = |number: u64| encode_number(number).to_vec();
         let items: Vec<(u64, Vec<u8>)> = match tree {
             VolumeTree::InodeMap => {
-                census.tables.iter().map(|table| (table.index, number(table.at.0))).collect()
+                inodes.tables.iter().map(|table| (table.index, number(table.at.0))).collect()
             }
-            VolumeTree::FreeInodes => census
+            VolumeTree::FreeInodes => inodes
                 .free_ranges()
                 .into_iter()
                 .map(|(first, len)| (first.0, number(len)))
                 .collect(),
             VolumeTree::Orphans => {
-                census.orphans.iter().map(|orphan| (orphan.0, Vec::new())).collect()
+                inodes.orphans.iter().map(|orphan| (orphan.0, Vec::new())).collect()
             }
             VolumeTree::SharedRuns => (self.right_shared_runs().into_iter())
                 .map(|shared| (shared.run.start.0, shared.encode().to_vec()))
@@ -100,7 +100,7 @@ impl Round<'_, '_> {
     /// For the entries of a directory, or for xattrs.
     pub(super) fn relink_and_note(&mut self, number: InodeNo, tree: InodeTree) -> Result<()> {
         let (source, mut items) = (&self.survey.source, 0);
-        let inode = self.survey.census.load(source, number)?;
+        let inode = self.survey.inodes.load(source, number)?;
         let shape = source.walk_inode_tree(&inode, tree, |_, _| {
             items += 1;
             Ok(())

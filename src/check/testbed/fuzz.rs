@@ -9,9 +9,9 @@ use crate::device::MemoryDevice;
 use crate::format::node::{Node, NodeMut};
 use crate::format::record::{Change, RecordHeader, for_each_span};
 use crate::format::{
-    BLOCK_SIZE, Block, BlockKind, BlockNo, Entry, Extent, Geometry, GroupNo, INODES_PER_BLOCK,
-    InodeNo, InodeTree, JournalPos, SUPERBLOCK_BYTES, Seal, SharedRun, Superblock, XattrHead,
-    checksum,
+    BLOCK_SIZE, Block, BlockKind, BlockNo, Checksummer, Entry, Extent, Geometry, GroupNo,
+    INODES_PER_BLOCK, InodeNo, InodeTree, JournalPos, SUPERBLOCK_BYTES, SharedRun, Superblock,
+    XattrHead, checksum,
 };
 use crate::volume::inodes::decode_free_range;
 
@@ -33,10 +33,11 @@ pub fn decoders(input: &[u8]) {
     if input.len() >= 8 && Node(input).validate().is_ok() {
         edit_node(&mut input.to_vec());
     }
-    let (at, seal, mut block) = (BlockNo(0), Seal::of_volume(&[0; 16]), Block::new_zeroed());
+    let (at, checksummer, mut block) =
+        (BlockNo(0), Checksummer::of_volume(&[0; 16]), Block::new_zeroed());
     fill(block.as_mut_bytes(), input);
-    block.seal(seal);
-    match block.validate(at, seal).map(|identity| identity.kind) {
+    block.set_checksum(checksummer);
+    match block.validate(at, checksummer).map(|identity| identity.kind) {
         Ok(BlockKind::Inodes) => (0..INODES_PER_BLOCK).for_each(|slot| decode_inode(&block, slot)),
         Ok(BlockKind::VolumeHeader) => {
             block.volume_header_mut().roots.iter_mut().for_each(|root| edit_node(root))
@@ -49,7 +50,7 @@ pub fn decoders(input: &[u8]) {
 fn decode_superblock(input: &[u8]) {
     let mut sector = [0; SUPERBLOCK_BYTES];
     fill(&mut sector, input);
-    Superblock::reseal(&mut sector);
+    Superblock::renew_checksum(&mut sector);
     if let Ok(superblock) = Superblock::decode(&sector, BlockNo(0)) {
         assert_eq!(
             Superblock::decode(&superblock.encode(), BlockNo(0)).ok(),
@@ -118,7 +119,7 @@ fn edit_node(bytes: &mut [u8]) {
 /// A sample, and the blocks of it that are worth changing.
 struct Base {
     image: MemoryDevice,
-    seal: Seal,
+    checksummer: Checksummer,
     targets: Vec<BlockNo>,
 }
 
@@ -126,7 +127,11 @@ impl Base {
     fn new(image: MemoryDevice) -> Self {
         let metadata = tamper::used_blocks(&image).into_iter().filter(|(_, it)| it.is_some());
         let targets = Superblock::COPIES.into_iter().chain(metadata.map(|(at, _)| at)).collect();
-        Base { seal: Seal::of_volume(&tamper::superblock(&image).uuid), image, targets }
+        Base {
+            checksummer: Checksummer::of_volume(&tamper::superblock(&image).uuid),
+            image,
+            targets,
+        }
     }
 }
 
@@ -187,7 +192,9 @@ pub fn open_and_walk(input: &[u8]) {
             let at = base.targets[edit.target % base.targets.len()];
             match edit.how {
                 0xf0.. => tamper::put(&image, at, &[0; BLOCK_SIZE]),
-                _ => tamper::forge(&image, base.seal, at, |block| edit.apply(block.as_mut_bytes())),
+                _ => tamper::forge(&image, base.checksummer, at, |block| {
+                    edit.apply(block.as_mut_bytes())
+                }),
             }
         }
         image

@@ -13,7 +13,7 @@ use super::repair::Repair;
 use super::{CheckOptions, Report};
 use crate::data::Level;
 use crate::device::MemoryDevice;
-use crate::error::{Damage, Error, Place, Result};
+use crate::error::{Damage, Error, Location, Result};
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind};
 use crate::store::Access;
 use crate::volume::{AttrChange, Fallocate, Recoding, RenameMode, Stamping, Volume, XattrMode};
@@ -46,7 +46,10 @@ pub(super) fn exercise(image: &MemoryDevice) {
         Ok((_, Repair { after: None, .. })) => (image.clone(), contents, written),
         Ok((image, _)) => (image.clone(), read(&image), write_to_copy(&image)),
         Err(Error::Unsupported(_)) => return,
-        Err(Error::Corrupt(Damage { place: Place::Superblocks | Place::Tail { .. }, .. })) => {
+        Err(Error::Corrupt(Damage {
+            location: Location::Superblocks | Location::Tail { .. },
+            ..
+        })) => {
             return;
         }
         Err(error) if error.is_full() => return,

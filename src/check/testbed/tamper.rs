@@ -7,7 +7,7 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::sample::SETTINGS;
 use crate::device::{Device, MemoryDevice};
 use crate::format::record::{HEADER_BYTES, RecordHeader};
-use crate::format::{Block, BlockNo, Identity, SUPERBLOCK_BYTES, Seal, Superblock};
+use crate::format::{Block, BlockNo, Checksummer, Identity, SUPERBLOCK_BYTES, Superblock};
 use crate::store::{Access, read_superblocks};
 use crate::volume::Volume;
 
@@ -28,15 +28,15 @@ pub(crate) fn put(image: &MemoryDevice, at: BlockNo, bytes: &[u8]) {
 /// Changes a superblock or a metadata block, and gives it a valid checksum again.
 pub(crate) fn forge(
     image: &MemoryDevice,
-    seal: Seal,
+    checksummer: Checksummer,
     at: BlockNo,
     change: impl FnOnce(&mut Block),
 ) {
     let mut block = block(image, at);
     change(&mut block);
     match block.as_mut_bytes().first_chunk_mut::<SUPERBLOCK_BYTES>() {
-        Some(sector) if Superblock::COPIES.contains(&at) => Superblock::reseal(sector),
-        _ => block.seal(seal),
+        Some(sector) if Superblock::COPIES.contains(&at) => Superblock::renew_checksum(sector),
+        _ => block.set_checksum(checksummer),
     }
     put(image, at, block.as_bytes());
 }
@@ -44,7 +44,8 @@ pub(crate) fn forge(
 /// Changes the journal, whose records must start where it does, and chains them with valid checksums again.
 pub(crate) fn forge_journal(image: &MemoryDevice, change: impl FnOnce(&mut [u8])) {
     let superblock = superblock(image);
-    let (start, seal) = (superblock.journal().start.offset(), superblock.journal_seal());
+    let (start, checksummer) =
+        (superblock.journal().start.offset(), superblock.journal_checksummer());
     let mut ring = vec![0; superblock.journal().bytes() as usize];
     image.read(start, &mut ring).expect("memory never fails");
     let mut records = Vec::new();
@@ -62,7 +63,7 @@ pub(crate) fn forge_journal(image: &MemoryDevice, change: impl FnOnce(&mut [u8])
         let header: &mut RecordHeader =
             zerocopy::FromBytes::mut_from_bytes(&mut record[..HEADER_BYTES]).expect("its own size");
         header.link.set(link);
-        link = seal.over(record);
+        link = checksummer.over(record);
         record[..4].copy_from_slice(&link.to_le_bytes());
     }
     image.write(start, &ring[..end]).expect("memory never fails");

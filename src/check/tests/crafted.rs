@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use zerocopy::{FromZeros, IntoBytes};
 
-use crate::alloc::Txn;
+use crate::alloc::Transaction;
 use crate::check::testbed::sample::{self, SETTINGS};
 use crate::check::testbed::{check, exercise, fuzz, read, repair, tamper};
 use crate::data::extents;
@@ -23,7 +23,7 @@ use crate::volume::{Volume, directory, inodes};
 
 /// One transaction on the small sample that keeps none of the volume's rules.
 struct Forger<'a, 'w> {
-    txn: &'a mut Txn<'w>,
+    txn: &'a mut Transaction<'w>,
     hash: NameHash,
 }
 

@@ -11,22 +11,34 @@ use crate::check::testbed::{check, tamper};
 use crate::device::{Device, MemoryDevice, Offset};
 use crate::error::Result;
 use crate::format::{
-    BLOCK_BYTES, BlockKind, BlockNo, FileKind, InodeFlags, InodeNo, Superblock, Timestamp, checksum,
+    BLOCK_BYTES, BlockKind, BlockNo, FileKind, InodeFlags, InodeNo, Run, Superblock, Timestamp, checksum,
 };
-use crate::store::Access;
+use crate::store::{Access, Reader};
 use crate::volume::{
-    AttrChange, DEFAULT_ACL, NewInode, Owner, SNAPSHOTS_NAME, Stamping, Volume, XattrMode,
+    AttrChange, Blueprint, DEFAULT_ACL, NewInode, Owner, SNAPSHOTS_NAME, Stamping, Volume, XattrMode,
 };
 
-const VERSION_1: (&[u8], &str) = (
-    include_bytes!("../../../tests/frozen/v1.img.zst"),
-    include_str!("../../../tests/frozen/v1.txt"),
-);
+macro_rules! frozen {
+    ($name:literal) => {
+        (
+            include_bytes!(concat!("../../../tests/frozen/", $name, ".img.zst")),
+            include_str!(concat!("../../../tests/frozen/", $name, ".txt")),
+        )
+    };
+}
+
+const VERSION_1: (&[u8], &str) = frozen!("v1");
+const VERSION_2: (&[u8], &str) = frozen!("v2");
+const VERSION_2_BASE: (&[u8], &str) = frozen!("v2-base");
+const VERSION_2_LAYER: (&[u8], &str) = frozen!("v2-layer");
 
 fn thaw(packed: &[u8]) -> Arc<MemoryDevice> {
-    let device = Arc::new(MemoryDevice::default());
+    thaw_into(MemoryDevice::default(), packed)
+}
+
+fn thaw_into(device: MemoryDevice, packed: &[u8]) -> Arc<MemoryDevice> {
     device.write(Offset(0), &zstd::decode_all(packed).unwrap()).unwrap();
-    device
+    Arc::new(device)
 }
 
 /// A line for each file: path, kind, mode, owner, links, size, device, flags, times, and the
@@ -89,11 +101,11 @@ fn listing(volume: &Volume) -> Result<String> {
     Ok(lines)
 }
 
-fn assert_whole_and_writable(device: Arc<MemoryDevice>, expected: &str, version: u32) {
+fn assert_whole_and_writable(device: Arc<MemoryDevice>, expected: &str, version: u32, has_orphans: bool) {
     assert!(check(&device).unwrap().is_clean());
     for access in [Access::Read, Access::Write] {
         let volume = Volume::open(device.clone(), access, SETTINGS).unwrap();
-        assert_eq!(volume.has_orphans(), access == Access::Read && version == 1);
+        assert_eq!(volume.has_orphans(), access == Access::Read && has_orphans);
         listing(&volume)
             .unwrap()
             .lines()
@@ -113,7 +125,7 @@ fn assert_whole_and_writable(device: Arc<MemoryDevice>, expected: &str, version:
 
 #[test]
 fn version_1_opens_whole_and_can_be_written() {
-    assert_whole_and_writable(thaw(VERSION_1.0), VERSION_1.1, 1);
+    assert_whole_and_writable(thaw(VERSION_1.0), VERSION_1.1, 1, true);
 }
 
 #[test]
@@ -121,27 +133,61 @@ fn version_1_is_whole_after_an_upgrade() {
     let device = thaw(VERSION_1.0);
     assert_eq!(Volume::upgrade(device.clone(), SETTINGS).unwrap(), 1);
     assert_eq!(Volume::upgrade(device.clone(), SETTINGS).unwrap(), 2);
-    assert_whole_and_writable(device, VERSION_1.1, 2);
+    assert_whole_and_writable(device, VERSION_1.1, 2, false);
 }
 
 #[test]
-fn version_1_has_a_journal_to_replay_and_every_kind_of_block() {
-    let volume = Volume::open(thaw(VERSION_1.0), Access::Read, SETTINGS).unwrap();
-    let blocks = (0..volume.store().device().len() / BLOCK_BYTES).map(BlockNo);
-    let kinds: BTreeSet<BlockKind> =
-        blocks.filter_map(|at| Some(volume.store().read_home(at).ok()?.1.kind)).collect();
-    assert_eq!(kinds.len(), BlockKind::Xattrs as usize, "{kinds:?}");
-    assert!(volume.store().opened().in_use);
+fn version_2_opens_whole_and_can_be_written() {
+    assert_whole_and_writable(thaw(VERSION_2.0), VERSION_2.1, 2, true);
 }
 
-/// How the frozen image of the current version was made.
+#[test]
+fn a_layer_of_version_2_and_its_base_open_whole() {
+    let base = thaw(VERSION_2_BASE.0);
+    let layer = thaw_into(MemoryDevice::on(base.clone()), VERSION_2_LAYER.0);
+    let (below, above) = (tamper::superblock(&base), tamper::superblock(&layer));
+    assert!(below.is_sealed && above.is_layer() && below.seal_id == above.base_seal_id);
+    assert_whole_and_writable(layer, VERSION_2_LAYER.1, 2, false);
+    assert_eq!(listing(&Volume::open(base, Access::Read, SETTINGS).unwrap()).unwrap(), VERSION_2_BASE.1);
+}
+
+#[test]
+fn each_has_a_journal_to_replay_and_every_kind_of_block() {
+    for (packed, _) in [VERSION_1, VERSION_2] {
+        let volume = Volume::open(thaw(packed), Access::Read, SETTINGS).unwrap();
+        let blocks = (0..volume.store().device().len() / BLOCK_BYTES).map(BlockNo);
+        let kinds: BTreeSet<BlockKind> =
+            blocks.filter_map(|at| Some(volume.store().read_home(at).ok()?.1.kind)).collect();
+        assert_eq!(kinds.len(), BlockKind::Xattrs as usize, "{kinds:?}");
+        assert!(volume.store().opened().in_use);
+    }
+}
+
+#[test]
+fn version_2_has_all_that_version_1_lacks() {
+    let volume = Volume::open(thaw(VERSION_2.0), Access::Read, SETTINGS).unwrap();
+    let (view, superblock) = (volume.view(), volume.store().opened());
+    assert!(superblock.moved_journal.is_some() && view.header().frame_blocks.get() > 0);
+    assert!(view.logged_data(Run::between(BlockNo(0), superblock.geometry.end())).into_iter().count() > 0);
+}
+
+fn freeze(suffix: &str, volume: &Volume) -> Result<()> {
+    let device = volume.store().device();
+    let mut bytes = vec![0; device.len() as usize];
+    device.read(Offset(0), &mut bytes)?;
+    let stem = format!("{}/tests/frozen/v{}{suffix}", env!("CARGO_MANIFEST_DIR"), Superblock::NEWEST_VERSION);
+    std::fs::write(format!("{stem}.img.zst"), zstd::encode_all(&bytes[..], 19)?)?;
+    Ok(std::fs::write(format!("{stem}.txt"), listing(volume)?)?)
+}
+
+/// How the frozen images of the current version were made.
 #[test]
 #[ignore = "writes to tests/frozen; run it once for each new format version"]
 fn freeze_the_current_version() -> Result<()> {
     let (device, owner) =
         (Arc::new(MemoryDevice::default()), Owner { uid: 70_000, gid: i32::MAX as u32 });
-    let volume = sample::format(device.clone(), 16 << 20)?;
-    sample::add_variety(&volume)?;
+    let volume = sample::format(device.clone(), 256 << 20)?;
+ sample::add_variety(&volume)?;
     sample::add_bulk(&volume)?;
     // Enough gaps among the inode numbers to give their tree a block.
     let gaps = make_dir(&volume, "gaps")?;
@@ -178,10 +224,16 @@ fn freeze_the_current_version() -> Result<()> {
     volume.sync()?;
     volume.write(find(&volume, "shared/../a/plain")?, 100, b"not yet flushed", Stamping::TIMES)?;
 
-    let mut bytes = vec![0; device.len() as usize];
-    device.read(Offset(0), &mut bytes)?;
-    let stem =
-        format!("{}/tests/frozen/v{}", env!("CARGO_MANIFEST_DIR"), Superblock::NEWEST_VERSION);
-    std::fs::write(format!("{stem}.img.zst"), zstd::encode_all(&bytes[..], 19)?)?;
-    Ok(std::fs::write(format!("{stem}.txt"), listing(&volume)?)?)
+    freeze("", &volume)?;
+
+    let base = Arc::new((*device).clone());
+    Volume::set_sealed(base.clone(), true, SETTINGS)?;
+    let sealed = Volume::open(base.clone(), Access::Read, SETTINGS)?;
+    freeze("-base", &sealed)?;
+    let name = format!("v{}-base.img", Superblock::NEWEST_VERSION);
+    let layer = Volume::format(Arc::new(MemoryDevice::on(base)), &Blueprint::layer_on(&sealed, name.into())?, SETTINGS)?;
+    sample::add_to_layer(&layer)?;
+    layer.store().checkpoint()?;
+    make_file(&layer, "only in the journal", &pattern(11, 5000))?;
+    freeze("-layer", &layer)
 }

@@ -11,7 +11,7 @@ use crate::check::testbed::contents::{Contents, File};
 use crate::check::testbed::{read, repair, sample, tamper};
 use crate::device::MemoryDevice;
 use crate::format::{BLOCK_SIZE, BlockKind, BlockNo};
-use crate::trials::power::Recorder;
+use crate::simulation::power::Recorder;
 
 /// The name of a nameless file may depend on what the first repair knew, but its contents may not.
 fn outcome(contents: Contents) -> BTreeMap<Vec<u8>, File> {

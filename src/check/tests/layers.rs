@@ -8,7 +8,7 @@ use zerocopy::IntoBytes;
 use crate::check::CheckOptions;
 use crate::check::testbed::{check, exercise, read, repair, sample, tamper};
 use crate::device::{Device, MemoryDevice, Offset};
-use crate::format::{BLOCK_SIZE, Seal};
+use crate::format::{BLOCK_SIZE, Checksummer};
 
 fn bytes_of(device: &dyn Device) -> Vec<u8> {
     let mut bytes = vec![0; device.len() as usize];
@@ -33,12 +33,12 @@ fn the_loss_of_any_block_of_a_layer_is_repaired_without_writing_to_the_base() {
 #[test]
 fn forged_layers_are_refused_or_repaired() {
     let (layer, mut rng) = (sample::layer().unwrap(), Rng::with_seed(1));
-    let seal = Seal::of_volume(&tamper::superblock(&layer).uuid);
+    let checksummer = Checksummer::of_volume(&tamper::superblock(&layer).uuid);
     let metadata: Vec<_> =
         tamper::used_blocks(&layer).into_iter().filter(|it| it.1.is_some()).collect();
     for _ in 0..60 {
         let forged = layer.clone();
-        tamper::forge(&forged, seal, metadata[rng.usize(..metadata.len())].0, |block| {
+        tamper::forge(&forged, checksummer, metadata[rng.usize(..metadata.len())].0, |block| {
             let set = block.as_mut_bytes()[32..].iter_mut().filter(|byte| **byte != 0);
             rng.choice(set.collect::<Vec<_>>())
                 .into_iter()

@@ -7,7 +7,7 @@ use crate::check::{CheckOptions, repair};
 use crate::device::{Device, MemoryDevice};
 use crate::error::Error;
 use crate::format::{BLOCK_SIZE, BlockNo, Superblock};
-use crate::trials::power::Recorder;
+use crate::simulation::power::Recorder;
 
 #[test]
 fn orphans_and_a_journal_to_replay_are_no_damage() {
@@ -68,7 +68,7 @@ fn the_blocks_read_follow_what_is_used_and_not_the_volume() {
         let volume = crate::check::open(device, crate::store::Access::Inspect).unwrap();
         let strays = Default::default();
         assert!(
-            crate::check::Survey::of_metadata(&volume, &strays, &()).unwrap().faults.0.is_empty()
+            crate::check::Survey::of_metadata(&volume, &strays, &()).unwrap().defects.0.is_empty()
         );
         volume.store().cache_use()
     });

@@ -78,15 +78,15 @@ impl<'a> Report<'a> {
                 self.target.name(None),
                 format_args!("all was copied but {missing} of the files"),
             )),
-            Err(fault) => match (fault.side, fault.error) {
+            Err(failure) => match (failure.side, failure.error) {
                 (Side::Target, Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
                     Err(Failure::of_output(error))
                 }
                 (Side::Source, error) => {
-                    Err(Failure::about(self.source.name(fault.path.as_deref()), error))
+                    Err(Failure::about(self.source.name(failure.path.as_deref()), error))
                 }
                 (Side::Target, error) => {
-                    Err(Failure::about(self.target.name(fault.path.as_deref()), error))
+                    Err(Failure::about(self.target.name(failure.path.as_deref()), error))
                 }
             },
         }

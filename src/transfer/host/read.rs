@@ -21,7 +21,8 @@ use super::{Descent, FileId, NO_FOLLOW, path_through};
 use crate::error::{Error, Result};
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileKind, Timestamp};
 use crate::transfer::{
-    CHUNK_BYTES, Exclusions, Fault, Node, Observer, Sink, Transfer, Xattr, measure, step_to,
+    CHUNK_BYTES, Exclusions, FileInfo, Observer, Sink, Transfer, TransferError, Xattr, measure,
+    step_to,
 };
 use crate::volume::Owner;
 
@@ -35,7 +36,7 @@ struct Level {
 struct Found {
     stat: FileStat,
     file: Option<File>,
-    node: Node,
+    info: FileInfo,
 }
 
 struct Walk<'a> {
@@ -69,10 +70,10 @@ pub(crate) fn read_tree(
     let mut walk = Walk { left_out, sink, observer, descent, first_names };
     let (mut path, mut flags) = (Vec::new(), OFlag::O_NOATIME);
     let found = examine(AT_FDCWD, top.as_os_str().as_bytes(), false, &mut flags, || top.into());
-    walk.visit(&path, found.map_err(Fault::of_source)?)?;
+    walk.visit(&path, found.map_err(TransferError::of_source)?)?;
     while let Some((dir, level)) = walk.descent.current() {
         let Some((name, is_openable)) = level.names.pop() else {
-            walk.descent.pop().map_err(Fault::of_source)?;
+            walk.descent.pop().map_err(TransferError::of_source)?;
             continue;
         };
         step_to(&mut path, level.path_len, &name);
@@ -84,23 +85,23 @@ pub(crate) fn read_tree(
             _ => top.join(OsStr::from_bytes(&path)),
         };
         examine(dir.as_fd(), &name, is_openable, &mut flags, full_path)
-            .map_err(Fault::of_source)
+            .map_err(TransferError::of_source)
             .and_then(|found| walk.visit(&path, found))
-            .map_err(|fault| fault.at(&path))?;
+            .map_err(|failure| failure.at(&path))?;
     }
     walk.sink.finish()
 }
 
 impl Walk<'_> {
-    fn visit(&mut self, path: &[u8], Found { stat, file, node }: Found) -> Transfer {
+    fn visit(&mut self, path: &[u8], Found { stat, file, info }: Found) -> Transfer {
         let id = FileId::from_stat(&stat);
         if self.left_out.contains(&id) {
             return Ok(());
         }
         if let Some(original) = self.first_names.get(&id) {
-            return self.sink.link(path, original, &node);
+            return self.sink.link(path, original, &info);
         }
-        self.sink.add(path, &node, &mut |offset, buf| {
+        self.sink.add(path, &info, &mut |offset, buf| {
             self.observer.advanced(buf.len() as u64);
             match file.as_ref().ok_or(Errno::EINVAL)?.read_exact_at(buf, offset) {
                 Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
@@ -109,11 +110,11 @@ impl Walk<'_> {
                 read => Ok(read?),
             }
         })?;
-        if let Some(dir) = file.filter(|_| node.is_dir()) {
-            let mut names = list(&dir).map_err(Fault::of_source)?;
+        if let Some(dir) = file.filter(|_| info.is_dir()) {
+            let mut names = list(&dir).map_err(TransferError::of_source)?;
             names.sort_by_cached_key(|(name, _)| Reverse(self.sink.rank(name)));
             let level = Level { path_len: path.len(), names };
-            self.descent.push(dir, level).map_err(Fault::of_source)?;
+            self.descent.push(dir, level).map_err(TransferError::of_source)?;
         } else if stat.st_nlink > 1 {
             self.first_names.insert(id, path.to_vec());
         }
@@ -154,16 +155,16 @@ pub(in crate::transfer) fn open_to_read(path: &Path) -> Result<File> {
 }
 
 /// All of a file but where its data is. It is not opened.
-pub(in crate::transfer) fn attributes_of(path: &Path) -> Result<Node> {
+pub(in crate::transfer) fn attributes_of(path: &Path) -> Result<FileInfo> {
     let stat = nix::sys::stat::lstat(path)?;
-    let mut node = describe(&stat)?;
-    match node.kind {
-        FileKind::File => node.size = stat.st_size as u64,
-        FileKind::Symlink => node.target = readlinkat(AT_FDCWD, path)?.into_vec(),
+    let mut info = describe(&stat)?;
+    match info.kind {
+        FileKind::File => info.size = stat.st_size as u64,
+        FileKind::Symlink => info.target = readlinkat(AT_FDCWD, path)?.into_vec(),
         _ => {}
     }
-    node.xattrs = read_xattrs(xattr::list(path), |name| xattr::get(path, name))?;
-    Ok(node)
+    info.xattrs = read_xattrs(xattr::list(path), |name| xattr::get(path, name))?;
+    Ok(info)
 }
 
 fn examine(
@@ -175,75 +176,75 @@ fn examine(
 ) -> Result<Found> {
     if !is_openable {
         let stat = fstatat(dir, name, AtFlags::AT_SYMLINK_NOFOLLOW)?;
-        let mut node = describe(&stat)?;
-        if !matches!(node.kind, FileKind::File | FileKind::Directory) {
-            if node.kind == FileKind::Symlink {
-                node.target = readlinkat(dir, name)?.into_vec();
+        let mut info = describe(&stat)?;
+        if !matches!(info.kind, FileKind::File | FileKind::Directory) {
+            if info.kind == FileKind::Symlink {
+                info.target = readlinkat(dir, name)?.into_vec();
             }
             let path = full_path();
-            node.xattrs = read_xattrs(xattr::list(&path), |name| xattr::get(&path, name))?;
-            return Ok(Found { stat, file: None, node });
+            info.xattrs = read_xattrs(xattr::list(&path), |name| xattr::get(&path, name))?;
+            return Ok(Found { stat, file: None, info });
         }
     }
     let file = open(dir, name, flags)?;
     let stat = fstat(&file)?;
-    let mut node = describe(&stat)?;
-    node.xattrs = read_xattrs(file.list_xattr(), |name| file.get_xattr(name))?;
-    if node.kind == FileKind::File {
-        node.size = stat.st_size as u64;
-        let is_thin = (stat.st_blocks as u64).saturating_mul(512) < node.size;
+    let mut info = describe(&stat)?;
+    info.xattrs = read_xattrs(file.list_xattr(), |name| file.get_xattr(name))?;
+    if info.kind == FileKind::File {
+        info.size = stat.st_size as u64;
+        let is_thin = (stat.st_blocks as u64).saturating_mul(512) < info.size;
         // The count of blocks spares most small files the search, but it includes the host's own.
         let count_may_mislead =
-            node.size > if node.xattrs.is_empty() { CHUNK_BYTES as u64 } else { BLOCK_BYTES };
+            info.size > if info.xattrs.is_empty() { CHUNK_BYTES as u64 } else { BLOCK_BYTES };
         if count_may_mislead || is_thin {
-            find_data(&file, &mut node);
-            if is_thin && !node.has_holes() && node.size > BLOCK_BYTES {
-                take_zeros_for_holes(&file, &mut node)?;
+            find_data(&file, &mut info);
+            if is_thin && !info.has_holes() && info.size > BLOCK_BYTES {
+                take_zeros_for_holes(&file, &mut info)?;
             }
         } else {
-            node.push_data(0..node.size);
+            info.push_data(0..info.size);
         }
     }
-    Ok(Found { stat, file: Some(file), node })
+    Ok(Found { stat, file: Some(file), info })
 }
 
-fn describe(stat: &FileStat) -> Result<Node> {
+fn describe(stat: &FileStat) -> Result<FileInfo> {
     let kind = FileKind::from_mode(stat.st_mode).ok_or(Errno::EINVAL)?;
     let time = |seconds, nanos| Timestamp::new(seconds, nanos as u32).ok_or(Errno::EINVAL);
     let owner = Owner { uid: stat.st_uid, gid: stat.st_gid };
     let mtime = time(stat.st_mtime, stat.st_mtime_nsec)?;
-    Ok(Node {
+    Ok(FileInfo {
         atime: time(stat.st_atime, stat.st_atime_nsec)?,
         rdev: stat.st_rdev as u32,
-        ..Node::new(kind, stat.st_mode as u16 & 0o7777, owner, mtime)
+        ..FileInfo::new(kind, stat.st_mode as u16 & 0o7777, owner, mtime)
     })
 }
 
 /// Where the host cannot tell, all is data.
-fn find_data(file: &File, node: &mut Node) {
+fn find_data(file: &File, info: &mut FileInfo) {
     let mut end = 0;
-    while end < node.size {
+    while end < info.size {
         let start = match lseek(file, end as i64, Whence::SeekData) {
-            Ok(start) => (start as u64).clamp(end, node.size),
+            Ok(start) => (start as u64).clamp(end, info.size),
             Err(Errno::ENXIO) => return,
             Err(_) => end,
         };
         let hole = lseek(file, start as i64, Whence::SeekHole).ok().map(|hole| hole as u64);
-        end = hole.filter(|hole| *hole > start).unwrap_or(node.size).min(node.size);
-        node.push_data(start..end);
+        end = hole.filter(|hole| *hole > start).unwrap_or(info.size).min(info.size);
+        info.push_data(start..end);
     }
 }
 
 /// For a host that has holes but cannot say where, such as fuse2fs or NFS before 4.2.
-fn take_zeros_for_holes(file: &File, node: &mut Node) -> Result<()> {
-    node.data.clear();
-    let mut buffer = vec![0; node.size.min(CHUNK_BYTES as u64) as usize];
-    for offset in (0..node.size).step_by(CHUNK_BYTES) {
-        let chunk = &mut buffer[..(node.size - offset).min(CHUNK_BYTES as u64) as usize];
+fn take_zeros_for_holes(file: &File, info: &mut FileInfo) -> Result<()> {
+    info.data.clear();
+    let mut buffer = vec![0; info.size.min(CHUNK_BYTES as u64) as usize];
+    for offset in (0..info.size).step_by(CHUNK_BYTES) {
+        let chunk = &mut buffer[..(info.size - offset).min(CHUNK_BYTES as u64) as usize];
         file.read_exact_at(chunk, offset)?;
         for (start, block) in (offset..).step_by(BLOCK_SIZE).zip(chunk.chunks(BLOCK_SIZE)) {
             if block != &[0; BLOCK_SIZE][..block.len()] {
-                node.push_data(start..start + block.len() as u64);
+                info.push_data(start..start + block.len() as u64);
             }
         }
     }
@@ -275,9 +276,9 @@ mod tests {
         let (file, size) = (tempfile::tempfile().unwrap(), (1 << 20) + 5000);
         file.write_all_at(b"ab", 4095).unwrap();
         file.write_all_at(b"z", size - 1).unwrap();
-        let mut node = Node { size, ..describe(&fstat(&file).unwrap()).unwrap() };
-        node.push_data(0..size);
-        take_zeros_for_holes(&file, &mut node).unwrap();
-        assert_eq!(node.data, [0..8192, (1 << 20) + 4096..size]);
+        let mut info = FileInfo { size, ..describe(&fstat(&file).unwrap()).unwrap() };
+        info.push_data(0..size);
+        take_zeros_for_holes(&file, &mut info).unwrap();
+        assert_eq!(info.data, [0..8192, (1 << 20) + 4096..size]);
     }
 }

@@ -24,7 +24,8 @@ use super::{Descent, FileId, NO_FOLLOW, OPEN_DIRECTORY, path_through};
 use crate::error::{Error, Result};
 use crate::format::FileKind;
 use crate::transfer::{
-    Contents, Fault, Node, Observer, Omission, Sink, Transfer, interim_name, names_of, split_path,
+    Contents, FileInfo, Observer, Omission, Sink, Transfer, TransferError, interim_name, names_of,
+    split_path,
 };
 use crate::volume::{ACCESS_ACL, DEFAULT_ACL};
 
@@ -33,7 +34,7 @@ const OWNER_MAY_SEARCH: u16 = 0o100;
 
 struct Level {
     path: Vec<u8>,
-    node: Node,
+    info: FileInfo,
     /// Whether new files in it inherit an ACL that they must be rid of.
     has_default_acl: bool,
 }
@@ -47,7 +48,7 @@ pub(crate) struct HostSink<'a> {
     observer: &'a dyn Observer,
     descent: Descent<Level>,
     /// Directories whose mode would keep later hard links out, children first.
-    unsearchable: Vec<(Vec<u8>, Node)>,
+    unsearchable: Vec<(Vec<u8>, FileInfo)>,
     not_made: FxHashSet<Vec<u8>>,
     buffer: Vec<u8>,
 }
@@ -82,12 +83,12 @@ impl<'a> HostSink<'a> {
     /// Completes directories until the current one has a path of at most `len` bytes, or is none.
     fn leave_down_to(&mut self, len: Option<usize>) -> Result<()> {
         while self.descent.current().is_some_and(|(_, level)| Some(level.path.len()) > len)
-            && let Some((dir, Level { path, node, has_default_acl })) = self.descent.pop()?
+            && let Some((dir, Level { path, info, has_default_acl })) = self.descent.pop()?
         {
-            if node.permissions & OWNER_MAY_SEARCH == 0 {
-                self.unsearchable.push((path, node));
+            if info.permissions & OWNER_MAY_SEARCH == 0 {
+                self.unsearchable.push((path, info));
             } else {
-                apply_attributes(Object::Open(&dir), &node, has_default_acl, &path, self.observer);
+                apply_attributes(Object::Open(&dir), &info, has_default_acl, &path, self.observer);
             }
         }
         Ok(())
@@ -117,17 +118,17 @@ fn place<'a>(
 }
 
 impl Sink for HostSink<'_> {
-    fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
+    fn add(&mut self, path: &[u8], info: &FileInfo, contents: Contents<'_>) -> Transfer {
         self.leave_down_to(Some(split_path(path).0.len()))?;
         let (dir, name, inherits) = place(&mut self.descent, (&self.base, &self.top_name), path);
         let apply =
-            |object: Object<'_>| apply_attributes(object, node, inherits, path, self.observer);
-        match node.kind {
+            |object: Object<'_>| apply_attributes(object, info, inherits, path, self.observer);
+        match info.kind {
             FileKind::Directory => {
                 let dir = make_directory(dir, name)?;
                 let has_default_acl =
                     matches!(dir.get_xattr(OsStr::from_bytes(DEFAULT_ACL)), Ok(Some(_)));
-                let level = Level { path: path.to_vec(), node: node.clone(), has_default_acl };
+                let level = Level { path: path.to_vec(), info: info.clone(), has_default_acl };
                 Ok(self.descent.push(dir, level)?)
             }
             FileKind::File => {
@@ -135,11 +136,11 @@ impl Sink for HostSink<'_> {
                 let create = |name: &[u8]| openat(dir, name, flags, Mode::S_IRUSR | Mode::S_IWUSR);
                 install(dir, name, self.protected, create, |file, _| {
                     let file = File::from(file);
-                    node.for_each_chunk(contents, &mut self.buffer, |offset, chunk| {
+                    info.for_each_chunk(contents, &mut self.buffer, |offset, chunk| {
                         Ok(file.write_all_at(chunk, offset)?)
                     })?;
-                    if node.has_holes() {
-                        file.set_len(node.size)?;
+                    if info.has_holes() {
+                        file.set_len(info.size)?;
                     }
                     apply(Object::Open(&file));
                     // A network file system reports a failed write only now.
@@ -148,10 +149,10 @@ impl Sink for HostSink<'_> {
             }
             kind => {
                 let create = |name: &[u8]| match kind {
-                    FileKind::Symlink => symlinkat(&node.target[..], dir, name),
+                    FileKind::Symlink => symlinkat(&info.target[..], dir, name),
                     _ => {
                         let kind = SFlag::from_bits_truncate(kind.mode_bits());
-                        mknodat(dir, name, kind, Mode::S_IRUSR | Mode::S_IWUSR, node.rdev.into())
+                        mknodat(dir, name, kind, Mode::S_IRUSR | Mode::S_IWUSR, info.rdev.into())
                     }
                 };
                 let made = install(dir, name, self.protected, create, |(), name| {
@@ -159,8 +160,8 @@ impl Sink for HostSink<'_> {
                     Ok(())
                 });
                 match made {
-                    Err(fault) if kind != FileKind::Symlink && fault.error.is(Errno::EPERM) => {
-                        self.observer.omitted(Omission::SpecialFile, path, &fault.error);
+                    Err(failure) if kind != FileKind::Symlink && failure.error.is(Errno::EPERM) => {
+                        self.observer.omitted(Omission::SpecialFile, path, &failure.error);
                         self.not_made.insert(path.to_vec());
                         Ok(())
                     }
@@ -170,7 +171,7 @@ impl Sink for HostSink<'_> {
         }
     }
 
-    fn link(&mut self, path: &[u8], original: &[u8], _: &Node) -> Transfer {
+    fn link(&mut self, path: &[u8], original: &[u8], _: &FileInfo) -> Transfer {
         if self.not_made.contains(original) {
             self.observer.omitted(Omission::SpecialFile, path, &Errno::EPERM.into());
             return Ok(());
@@ -189,10 +190,11 @@ impl Sink for HostSink<'_> {
 
     fn finish(&mut self) -> Transfer {
         self.leave_down_to(None)?;
-        for (path, node) in &self.unsearchable {
-            let dir =
-                self.reach(path, OFlag::O_RDONLY).map_err(|error| Fault::from(error).at(path))?;
-            apply_attributes(Object::Open(&dir), node, true, path, self.observer);
+        for (path, info) in &self.unsearchable {
+            let dir = self
+                .reach(path, OFlag::O_RDONLY)
+                .map_err(|error| TransferError::from(error).at(path))?;
+            apply_attributes(Object::Open(&dir), info, true, path, self.observer);
         }
         Ok(())
     }
@@ -254,7 +256,7 @@ fn make_directory(parent: &File, name: &[u8]) -> Result<File> {
 /// which an ACL can take away: hence the order.
 fn apply_attributes(
     object: Object<'_>,
-    node: &Node,
+    info: &FileInfo,
     may_have_acl: bool,
     path: &[u8],
     observer: &dyn Observer,
@@ -262,27 +264,27 @@ fn apply_attributes(
     let note = |what, done: nix::Result<()>| {
         done.map_err(|errno| observer.omitted(what, path, &errno.into())).is_ok()
     };
-    let mut permissions = node.permissions;
-    if !note(Omission::Owner, object.chown(Some(node.owner.uid), node.owner.gid)) {
-        let _ = object.chown(None, node.owner.gid);
+    let mut permissions = info.permissions;
+    if !note(Omission::Owner, object.chown(Some(info.owner.uid), info.owner.gid)) {
+        let _ = object.chown(None, info.owner.gid);
         // They would lend the rights of whoever unpacks.
-        permissions &= if node.is_dir() { !0 } else { !SET_ID_BITS };
+        permissions &= if info.is_dir() { !0 } else { !SET_ID_BITS };
     }
     if may_have_acl {
         let _ = [ACCESS_ACL, DEFAULT_ACL].map(|name| object.set_xattr(name, None));
     }
-    let (acl, others): (Vec<_>, _) = node.xattrs.iter().partition(|(name, _)| name == ACCESS_ACL);
+    let (acl, others): (Vec<_>, _) = info.xattrs.iter().partition(|(name, _)| name == ACCESS_ACL);
     for (name, value) in others.into_iter().chain(acl) {
         if let Err(error) = object.set_xattr(name, Some(value)) {
             let why = format!("{}: {}", name.escape_ascii(), Error::from(error));
             observer.omitted(Omission::Xattr, path, &Error::Unsupported(why));
         }
     }
-    if node.kind != FileKind::Symlink {
+    if info.kind != FileKind::Symlink {
         note(Omission::Mode, object.chmod(Mode::from_bits_truncate(permissions.into())));
     }
     let [atime, mtime] =
-        [node.atime, node.mtime].map(|time| TimeSpec::new(time.seconds, time.nanos.into()));
+        [info.atime, info.mtime].map(|time| TimeSpec::new(time.seconds, time.nanos.into()));
     note(Omission::Times, object.set_times(&atime, &mtime));
 }
 

@@ -2,7 +2,7 @@
 
 use crate::error::Result;
 use crate::format::{BLOCK_SIZE, FileBlock, FileKind, INLINE_BYTES, InodeNo};
-use crate::transfer::{Contents, Fault, Node, Transfer};
+use crate::transfer::{Contents, FileInfo, Transfer, TransferError};
 use crate::volume::{Body, NewFile, NewInode, Volume};
 
 const MOST_FILES: u64 = 64;
@@ -28,13 +28,13 @@ impl<'v> Batch<'v> {
         Batch { volume, files: Vec::new(), blocks: vec![0; volume.largest_write_at(0)], filled: 0 }
     }
 
-    pub fn suits(&self, node: &Node, data: &Data<'_>) -> bool {
+    pub fn suits(&self, info: &FileInfo, data: &Data<'_>) -> bool {
         let is_small = match data {
-            Data::Read(_) => !node.has_holes() && node.size <= self.blocks.len() as u64,
+            Data::Read(_) => !info.has_holes() && info.size <= self.blocks.len() as u64,
             Data::Ready(Body::Stored { extents, .. }) => extents.len() <= MOST_EXTENTS,
             Data::Ready(_) => true,
         };
-        node.kind == FileKind::File && node.xattrs.is_empty() && is_small
+        info.kind == FileKind::File && info.xattrs.is_empty() && is_small
     }
 
     pub fn holds(&self, dir: InodeNo, name: &[u8]) -> bool {
@@ -42,18 +42,18 @@ impl<'v> Batch<'v> {
     }
 
     /// Takes a file that suits, under a valid name that is free.
-    pub fn add(&mut self, dir: InodeNo, name: &[u8], node: &Node, data: Data<'_>) -> Transfer {
+    pub fn add(&mut self, dir: InodeNo, name: &[u8], info: &FileInfo, data: Data<'_>) -> Transfer {
         let most = (self.volume.store().journal_blocks() / JOURNAL_SHARE).min(MOST_FILES);
         if self.files.len() as u64 >= most {
             self.commit()?;
         }
         let body = match data {
-            Data::Read(contents) => self.read(node.size as usize, contents)?,
+            Data::Read(contents) => self.read(info.size as usize, contents)?,
             Data::Ready(body) => body,
         };
-        let Node { size, atime, mtime, .. } = *node;
+        let FileInfo { size, atime, mtime, .. } = *info;
         let new =
-            NewInode { is_copy: true, ..NewInode::new(node.kind, node.permissions, node.owner) };
+            NewInode { is_copy: true, ..NewInode::new(info.kind, info.permissions, info.owner) };
         self.files.push(NewFile { dir, name: name.to_vec(), new, size, atime, mtime, body });
         Ok(())
     }
@@ -62,7 +62,7 @@ impl<'v> Batch<'v> {
         if size <= INLINE_BYTES {
             let mut bytes = vec![0; size];
             if size > 0 {
-                contents(0, &mut bytes).map_err(Fault::of_source)?;
+                contents(0, &mut bytes).map_err(TransferError::of_source)?;
             }
             return Ok(Body::Inline(bytes));
         }
@@ -71,7 +71,7 @@ impl<'v> Batch<'v> {
             self.commit()?;
         }
         let (data, padding) = self.blocks[self.filled..][..padded].split_at_mut(size);
-        contents(0, data).map_err(Fault::of_source)?;
+        contents(0, data).map_err(TransferError::of_source)?;
         padding.fill(0);
         let [first, end] =
             [self.filled, self.filled + padded].map(|at| FileBlock::containing(at as u64));

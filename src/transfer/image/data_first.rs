@@ -12,7 +12,7 @@ use crate::alloc::Need;
 use crate::data::{Encoded, Framer, Level, Packer, Piece, Stored};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, FileBlock, INLINE_BYTES};
-use crate::transfer::{Contents, Fault, Node, Sink, Transfer};
+use crate::transfer::{Contents, FileInfo, Sink, Transfer, TransferError};
 use crate::volume::{Body, Volume};
 
 #[derive(Serialize, Deserialize)]
@@ -68,21 +68,21 @@ impl<'a> DataFirst<'a> {
         for range in ranges.iter().take_while(|range| range.start < end) {
             let (from, to) = (range.start.max(start), range.end.min(end));
             let part = &mut self.buffer[(from - start) as usize..(to - start) as usize];
-            contents(from, part).map_err(Fault::of_source)?;
+            contents(from, part).map_err(TransferError::of_source)?;
         }
         Ok(())
     }
 
-    fn take_data(&mut self, node: &Node, contents: Contents<'_>) -> Transfer<Deferred> {
-        if node.size <= INLINE_BYTES as u64 && !node.has_holes() {
-            self.read(&node.data, 0, node.size, contents)?;
+    fn take_data(&mut self, info: &FileInfo, contents: Contents<'_>) -> Transfer<Deferred> {
+        if info.size <= INLINE_BYTES as u64 && !info.has_holes() {
+            self.read(&info.data, 0, info.size, contents)?;
             return Ok(Deferred::Inline(self.buffer.clone()));
         }
         let (mut pieces, step) = (Vec::new(), self.framer.piece_len());
         let no_block_between = |a: &std::ops::Range<u64>, b: &std::ops::Range<u64>| {
             FileBlock::at_or_after(a.end) >= FileBlock::containing(b.start)
         };
-        for row in node.data.chunk_by(no_block_between) {
+        for row in info.data.chunk_by(no_block_between) {
             let end = row[row.len() - 1].end;
             for start in (FileBlock::containing(row[0].start).offset()..end).step_by(step) {
                 self.read(row, start, end.min(start + step as u64), contents)?;
@@ -93,15 +93,15 @@ impl<'a> DataFirst<'a> {
         Ok(Deferred::Pieces(pieces))
     }
 
-    fn defer(&mut self, path: &[u8], node: &Node, what: Deferred) -> Transfer {
-        let record = postcard::to_stdvec(&(path, node, what)).map_err(io::Error::other)?;
+    fn defer(&mut self, path: &[u8], info: &FileInfo, what: Deferred) -> Transfer {
+        let record = postcard::to_stdvec(&(path, info, what)).map_err(io::Error::other)?;
         self.deferred.write_all(&record.len().to_le_bytes())?;
         Ok(self.deferred.write_all(&record)?)
     }
 
-    fn create(&mut self, path: &[u8], node: &Node, what: Deferred) -> Transfer {
+    fn create(&mut self, path: &[u8], info: &FileInfo, what: Deferred) -> Transfer {
         let body = match what {
-            Deferred::LinkTo(original) => return self.names.link(path, &original, node),
+            Deferred::LinkTo(original) => return self.names.link(path, &original, info),
             Deferred::Inline(bytes) => Body::Inline(bytes),
             Deferred::Pieces(pieces) => {
                 let extents = |(first, piece): (u64, Piece)| {
@@ -113,18 +113,18 @@ impl<'a> DataFirst<'a> {
                 }
             }
         };
-        self.names.add_with(path, node, Data::Ready(body))
+        self.names.add_with(path, info, Data::Ready(body))
     }
 }
 
 impl Sink for DataFirst<'_> {
-    fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
-        let data = self.take_data(node, contents)?;
-        self.defer(path, node, data)
+    fn add(&mut self, path: &[u8], info: &FileInfo, contents: Contents<'_>) -> Transfer {
+        let data = self.take_data(info, contents)?;
+        self.defer(path, info, data)
     }
 
-    fn link(&mut self, path: &[u8], original: &[u8], node: &Node) -> Transfer {
-        self.defer(path, node, Deferred::LinkTo(original.to_vec()))
+    fn link(&mut self, path: &[u8], original: &[u8], info: &FileInfo) -> Transfer {
+        self.defer(path, info, Deferred::LinkTo(original.to_vec()))
     }
 
     /// The order of a listing.
@@ -143,9 +143,9 @@ impl Sink for DataFirst<'_> {
             deferred.read_exact(&mut len)?;
             record.resize(usize::from_le_bytes(len), 0);
             deferred.read_exact(&mut record)?;
-            let (path, node, what): (Vec<u8>, Node, Deferred) =
+            let (path, info, what): (Vec<u8>, FileInfo, Deferred) =
                 postcard::from_bytes(&record).map_err(io::Error::other)?;
-            self.create(&path, &node, what).map_err(|fault| fault.at(&path))?;
+            self.create(&path, &info, what).map_err(|failure| failure.at(&path))?;
         }
         self.names.finish()?;
         Ok(self.packer.release(if self.shares { &self.stored } else { &[] })?)

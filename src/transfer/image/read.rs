@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use crate::error::Result;
 use crate::format::{FileKind, Inode, InodeNo};
-use crate::transfer::{Fault, Node, Observer, Omission, Sink, Transfer, step_to};
+use crate::transfer::{FileInfo, Observer, Omission, Sink, Transfer, TransferError, step_to};
 use crate::volume::{Owner, Volume};
 
 struct Level {
@@ -43,11 +43,11 @@ pub(crate) fn read_tree(
         step_to(&mut path, level.path_len, &name);
         let found =
             volume.lookup(level.dir, &name).and_then(|found| Ok(found.ok_or(Errno::ENOENT)?));
-        match found.map_err(Fault::of_source).and_then(|inode| walk.visit(&path, &inode)) {
-            Err(fault) if fault.error.is_corrupt() && walk.sink.can_skip() => {
-                observer.omitted(Omission::DamagedFile, &path, &fault.error)
+        match found.map_err(TransferError::of_source).and_then(|inode| walk.visit(&path, &inode)) {
+            Err(failure) if failure.error.is_corrupt() && walk.sink.can_skip() => {
+                observer.omitted(Omission::DamagedFile, &path, &failure.error)
             }
-            visited => visited.map_err(|fault| fault.at(&path))?,
+            visited => visited.map_err(|failure| failure.at(&path))?,
         }
     }
     walk.sink.finish()
@@ -55,11 +55,11 @@ pub(crate) fn read_tree(
 
 impl Walk<'_> {
     fn visit(&mut self, path: &[u8], inode: &Inode) -> Transfer {
-        let node = describe(self.volume, inode).map_err(Fault::of_source)?;
+        let info = describe(self.volume, inode).map_err(TransferError::of_source)?;
         if let Some(original) = self.first_names.get(&inode.number) {
-            return self.sink.link(path, original, &node);
+            return self.sink.link(path, original, &info);
         }
-        self.sink.add(path, &node, &mut |offset, buf| {
+        self.sink.add(path, &info, &mut |offset, buf| {
             let (_, bytes) =
                 self.volume.read(inode.number, offset, buf.len(), &mut self.scratch)?;
             if bytes.len() < buf.len() {
@@ -70,7 +70,7 @@ impl Walk<'_> {
             Ok(())
         })?;
         if inode.is_dir() {
-            let mut names = self.volume.names(inode.number).map_err(Fault::of_source)?;
+            let mut names = self.volume.names(inode.number).map_err(TransferError::of_source)?;
             names.sort_unstable_by(|a, b| b.cmp(a));
             self.levels.push(Level { dir: inode.number, path_len: path.len(), names });
         } else if inode.links > 1 {
@@ -80,22 +80,22 @@ impl Walk<'_> {
     }
 }
 
-pub(in crate::transfer) fn describe(volume: &Volume, inode: &Inode) -> Result<Node> {
+pub(in crate::transfer) fn describe(volume: &Volume, inode: &Inode) -> Result<FileInfo> {
     let (number, owner) = (inode.number, Owner { uid: inode.uid, gid: inode.gid });
-    let mut node = Node::new(inode.kind, inode.permissions, owner, inode.mtime);
-    (node.atime, node.rdev) = (inode.atime, inode.rdev);
-    node.xattrs = volume.all_xattrs(number)?;
+    let mut info = FileInfo::new(inode.kind, inode.permissions, owner, inode.mtime);
+    (info.atime, info.rdev) = (inode.atime, inode.rdev);
+    info.xattrs = volume.all_xattrs(number)?;
     match inode.kind {
-        FileKind::Symlink => node.target = volume.read_link(number)?,
+        FileKind::Symlink => info.target = volume.read_link(number)?,
         FileKind::File => {
-            node.size = inode.size;
+            info.size = inode.size;
             let mut end = 0;
             while let Some(start) = volume.next_data(number, end)? {
                 end = volume.next_hole(number, start)?.max(start + 1);
-                node.push_data(start..end);
+                info.push_data(start..end);
             }
         }
         _ => {}
     }
-    Ok(node)
+    Ok(info)
 }

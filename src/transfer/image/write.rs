@@ -12,8 +12,8 @@ use super::batch::{Batch, Data};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, Inode, InodeNo};
 use crate::transfer::{
-    CHUNK_BYTES, Contents, Fault, Node, Observer, Omission, Sink, Transfer, interim_name,
-    missing_original, names_of, split_path,
+    CHUNK_BYTES, Contents, FileInfo, Observer, Omission, Sink, Transfer, TransferError,
+    interim_name, missing_original, names_of, split_path,
 };
 use crate::volume::{
     ACCESS_ACL, AttrChange, DEFAULT_ACL, Follow, NewInode, Owner, Pinned, RenameMode, Stamping,
@@ -40,7 +40,7 @@ pub(crate) struct ImageSink<'a> {
     trail: Vec<(Vec<u8>, InodeNo)>,
     /// Attributes wait for the end, so that a directory's contents neither inherit nor disturb them.
     /// The generation tells whether it is still the same directory, and the path names a refused xattr.
-    directories: BTreeMap<InodeNo, (u32, Node, Vec<u8>)>,
+    directories: BTreeMap<InodeNo, (u32, FileInfo, Vec<u8>)>,
     /// Hard links that came before their file.
     early_links: Vec<(Vec<u8>, Vec<u8>)>,
     buffer: Vec<u8>,
@@ -78,7 +78,7 @@ impl<'a> ImageSink<'a> {
         for offset in (0..).step_by(CHUNK_BYTES) {
             self.buffer.clear();
             let mut chunk = input.take(CHUNK_BYTES as u64);
-            if chunk.read_to_end(&mut self.buffer).map_err(Fault::of_source)? == 0 {
+            if chunk.read_to_end(&mut self.buffer).map_err(TransferError::of_source)? == 0 {
                 break;
             }
             volume.write(file.number, offset, &self.buffer, Stamping::TIMES)?;
@@ -177,7 +177,7 @@ impl<'a> ImageSink<'a> {
     }
 
     /// In this order, as a change of owner removes capabilities.
-    fn apply_attributes(&self, inode: &Inode, node: &Node, path: &[u8]) -> Result<()> {
+    fn apply_attributes(&self, inode: &Inode, info: &FileInfo, path: &[u8]) -> Result<()> {
         let (volume, number) = (self.volume, inode.number);
         for former in volume.xattr_names(number)? {
             if former == ACCESS_ACL || former == DEFAULT_ACL {
@@ -185,16 +185,16 @@ impl<'a> ImageSink<'a> {
             }
         }
         let change = AttrChange {
-            permissions: (node.kind != FileKind::Symlink).then_some(node.permissions),
-            uid: Some(node.owner.uid),
-            gid: Some(node.owner.gid),
-            size: node.has_holes().then_some(node.size),
-            atime: Some(node.atime),
-            mtime: Some(node.mtime),
+            permissions: (info.kind != FileKind::Symlink).then_some(info.permissions),
+            uid: Some(info.owner.uid),
+            gid: Some(info.owner.gid),
+            size: info.has_holes().then_some(info.size),
+            atime: Some(info.atime),
+            mtime: Some(info.mtime),
             ..Default::default()
         };
         volume.set_attributes(number, change)?;
-        for (name, value) in &node.xattrs {
+        for (name, value) in &info.xattrs {
             match volume.set_xattr(number, name, value, XattrMode::Set, 0) {
                 Err(error @ Error::Refused(_)) if !error.is_full() && !error.is(Errno::EROFS) => {
                     let why = format!("{}: {error}", name.escape_ascii());
@@ -206,39 +206,39 @@ impl<'a> ImageSink<'a> {
         Ok(())
     }
 
-    pub(super) fn add_with(&mut self, path: &[u8], node: &Node, data: Data<'_>) -> Transfer {
+    pub(super) fn add_with(&mut self, path: &[u8], info: &FileInfo, data: Data<'_>) -> Transfer {
         let volume = self.volume;
         let (dir, name) = self.locate(path)?;
-        let old = self.occupant(dir, name, node.is_dir())?;
+        let old = self.occupant(dir, name, info.is_dir())?;
         let new = NewInode {
             is_copy: true,
-            rdev: node.rdev,
-            target: &node.target,
-            ..NewInode::new(node.kind, node.permissions, node.owner)
+            rdev: info.rdev,
+            target: &info.target,
+            ..NewInode::new(info.kind, info.permissions, info.owner)
         };
-        if node.is_dir() {
+        if info.is_dir() {
             let made = old.map_or_else(|| volume.create(dir, name, new), Ok)?;
-            let path = if node.xattrs.is_empty() { &[] } else { path };
-            self.directories.insert(made.number, (made.generation, node.clone(), path.to_vec()));
-        } else if old.is_none() && self.batch.suits(node, &data) {
-            self.batch.add(dir, name, node, data)?;
-        } else if node.kind == FileKind::File {
+            let path = if info.xattrs.is_empty() { &[] } else { path };
+            self.directories.insert(made.number, (made.generation, info.clone(), path.to_vec()));
+        } else if old.is_none() && self.batch.suits(info, &data) {
+            self.batch.add(dir, name, info, data)?;
+        } else if info.kind == FileKind::File {
             let file = volume.create_unnamed(dir, new)?;
             let written = match data {
                 Data::Read(contents) => {
-                    node.for_each_chunk(contents, &mut self.buffer, |offset, chunk| {
+                    info.for_each_chunk(contents, &mut self.buffer, |offset, chunk| {
                         Ok(volume.write(file.number, offset, chunk, Stamping::NONE)?)
                     })
                 }
-                Data::Ready(body) => Ok(volume.fill_file(file.number, node.size, &body)?),
+                Data::Ready(body) => Ok(volume.fill_file(file.number, info.size, &body)?),
             };
             volume.disk().writer().stop_streaming(file.number);
             written?;
-            self.apply_attributes(&file, node, path)?;
+            self.apply_attributes(&file, info, path)?;
             self.install(dir, name, old, |name| volume.link(file.number, dir, name))?;
         } else {
             let made = self.install(dir, name, old, |name| volume.create(dir, name, new))?;
-            self.apply_attributes(&made, node, path)?;
+            self.apply_attributes(&made, info, path)?;
         }
         Ok(())
     }
@@ -261,11 +261,11 @@ impl<'a> ImageSink<'a> {
 }
 
 impl Sink for ImageSink<'_> {
-    fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
-        self.add_with(path, node, Data::Read(contents))
+    fn add(&mut self, path: &[u8], info: &FileInfo, contents: Contents<'_>) -> Transfer {
+        self.add_with(path, info, Data::Read(contents))
     }
 
-    fn link(&mut self, path: &[u8], original: &[u8], _: &Node) -> Transfer {
+    fn link(&mut self, path: &[u8], original: &[u8], _: &FileInfo) -> Transfer {
         if !self.try_link(path, original)? {
             self.early_links.push((path.to_vec(), original.to_vec()));
         }
@@ -275,14 +275,17 @@ impl Sink for ImageSink<'_> {
     fn finish(&mut self) -> Transfer {
         self.batch.commit()?;
         for (path, original) in std::mem::take(&mut self.early_links) {
-            if !self.try_link(&path, &original).map_err(|error| Fault::from(error).at(&path))? {
-                return Err(Fault::of_source(missing_original(&original)).at(&path));
+            if !self
+                .try_link(&path, &original)
+                .map_err(|error| TransferError::from(error).at(&path))?
+            {
+                return Err(TransferError::of_source(missing_original(&original)).at(&path));
             }
         }
-        for (number, (generation, node, path)) in std::mem::take(&mut self.directories) {
+        for (number, (generation, info, path)) in std::mem::take(&mut self.directories) {
             match self.volume.pin(number) {
                 Ok(dir) if dir.generation == generation => {
-                    self.apply_attributes(&dir, &node, &path)?
+                    self.apply_attributes(&dir, &info, &path)?
                 }
                 Err(error) if !error.is(Errno::ESTALE) => return Err(error.into()),
                 _ => {}

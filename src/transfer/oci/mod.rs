@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 pub(super) use self::blobs::Blobs;
 use self::blobs::Verifier;
 use super::tar::{self, explain};
-use super::{Counted, Fault, Observer, Sink, Transfer};
+use super::{Counted, Observer, Sink, Transfer, TransferError};
 use crate::error::{Error, Result};
 
 const MOST_JSON_BYTES: u64 = 16 << 20;
@@ -180,12 +180,13 @@ impl Container {
     /// Finishes the sink after each. A wrong digest is found only at the end of its layer.
     pub fn read_layers(&self, sink: &mut dyn Sink, observer: &dyn Observer) -> Transfer {
         for (blob, plain_digest) in &self.layers {
-            let input = Counted(self.blobs.open(&blob.path).map_err(Fault::of_source)?, observer);
+            let input =
+                Counted(self.blobs.open(&blob.path).map_err(TransferError::of_source)?, observer);
             let mut stored =
-                Verifier::new(input, blob.digest.as_deref()).map_err(Fault::of_source)?;
+                Verifier::new(input, blob.digest.as_deref()).map_err(TransferError::of_source)?;
             let read = read_layer(&mut stored, (&blob.path, plain_digest), sink, observer);
             // Bad bytes are the likeliest cause of any other failure to read it.
-            stored.finish(&blob.path).map_err(Fault::of_source)?;
+            stored.finish(&blob.path).map_err(TransferError::of_source)?;
             read.and_then(|()| sink.finish())?;
         }
         Ok(())
@@ -198,12 +199,13 @@ fn read_layer(
     sink: &mut dyn Sink,
     observer: &dyn Observer,
 ) -> Transfer {
-    let (_, plain) = tar::decompress(stored).map_err(|error| Fault::of_source(explain(error)))?;
-    let mut plain = Verifier::new(plain, Some(digest)).map_err(Fault::of_source)?;
+    let (_, plain) =
+        tar::decompress(stored).map_err(|error| TransferError::of_source(explain(error)))?;
+    let mut plain = Verifier::new(plain, Some(digest)).map_err(TransferError::of_source)?;
     let (start, whole) =
-        tar::peek(&mut plain, 1).map_err(|error| Fault::of_source(explain(error)))?;
+        tar::peek(&mut plain, 1).map_err(|error| TransferError::of_source(explain(error)))?;
     let read = (!start.is_empty())
         .then_some(whole)
         .map_or(Ok(()), |it| tar::read_decompressed(it, true, sink, observer));
-    plain.finish(name).map_err(Fault::of_source).and(read)
+    plain.finish(name).map_err(TransferError::of_source).and(read)
 }

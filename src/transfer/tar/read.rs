@@ -12,7 +12,9 @@ use super::pax::{self, Record};
 use super::{TAR_BLOCK, acl, decimal, malformed, padding, sparse};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, MAX_FILE_SIZE, Timestamp, foreign};
-use crate::transfer::{Fault, Node, Observer, Omission, Sink, Transfer, Xattr, names_of};
+use crate::transfer::{
+    FileInfo, Observer, Omission, Sink, Transfer, TransferError, Xattr, names_of,
+};
 use crate::volume::Owner;
 
 /// Bounds the memory that the extended headers of an entry can claim.
@@ -40,7 +42,7 @@ pub(in crate::transfer) fn read_tree(
     observer: &dyn Observer,
 ) -> Transfer {
     let (compression, input) =
-        decompress(input).map_err(|error| Fault::of_source(explain(error)))?;
+        decompress(input).map_err(|error| TransferError::of_source(explain(error)))?;
     read_decompressed(input, compression != Compression::None, sink, observer)
 }
 
@@ -51,7 +53,7 @@ pub(in crate::transfer) fn read_decompressed(
     sink: &mut dyn Sink,
     observer: &dyn Observer,
 ) -> Transfer {
-    let input = ensure_tar(input).map_err(Fault::of_source)?;
+    let input = ensure_tar(input).map_err(TransferError::of_source)?;
     let (global, local, path) = Default::default();
     let mut archive = Archive {
         input,
@@ -63,13 +65,13 @@ pub(in crate::transfer) fn read_decompressed(
         extended_bytes: 0,
         has_entries: false,
     };
-    while let Some(header) = archive.next_entry().map_err(Fault::of_source)? {
+    while let Some(header) = archive.next_entry().map_err(TransferError::of_source)? {
         let name = archive.record("GNU.sparse.name").or(archive.record("path"));
         let name = name.map_or_else(|| header::path(&header), <[u8]>::to_vec);
         archive.path = normalize(&name);
         archive
             .pass_on(&header, name.ends_with(b"/"), sink)
-            .map_err(|fault| fault.at(&archive.path))?;
+            .map_err(|failure| failure.at(&archive.path))?;
     }
     Ok(())
 }
@@ -236,7 +238,7 @@ impl<R: Read> Archive<'_, R> {
 
     fn pass_on(&mut self, header: &Header, ends_in_slash: bool, sink: &mut dyn Sink) -> Transfer {
         let flag = header.as_old().linkflag[0];
-        let kind = self.kind(flag, ends_in_slash).map_err(Fault::of_source)?;
+        let kind = self.kind(flag, ends_in_slash).map_err(TransferError::of_source)?;
         // Only these have data, whatever size the others state.
         let mut stored: u64 = match (flag, kind) {
             (b'1', _) => self.number("size", &[]),
@@ -245,20 +247,21 @@ impl<R: Read> Archive<'_, R> {
             }
             _ => Ok(0),
         }
-        .map_err(Fault::of_source)?;
+        .map_err(TransferError::of_source)?;
         let padding = padding(stored) as u64;
         if let Some(kind) = kind {
-            let node = self.describe(header, kind, &mut stored).map_err(Fault::of_source)?;
+            let info =
+                self.describe(header, kind, &mut stored).map_err(TransferError::of_source)?;
             if flag == b'1' {
-                sink.link(&self.path, &normalize(&self.link_name(header)), &node)?;
+                sink.link(&self.path, &normalize(&self.link_name(header)), &info)?;
             } else {
-                sink.add(&self.path, &node, &mut |_, buf| {
+                sink.add(&self.path, &info, &mut |_, buf| {
                     stored -= buf.len() as u64;
                     fill(&mut self.input, buf)
                 })?;
             }
         }
-        self.skip(stored.saturating_add(padding)).map_err(Fault::of_source)
+        self.skip(stored.saturating_add(padding)).map_err(TransferError::of_source)
     }
 
     /// `None` for an entry that stands for no file.
@@ -303,7 +306,7 @@ impl<R: Read> Archive<'_, R> {
     }
 
     /// Reads a sparse map too, and leaves in `stored` the bytes that follow.
-    fn describe(&mut self, header: &Header, kind: FileKind, stored: &mut u64) -> Result<Node> {
+    fn describe(&mut self, header: &Header, kind: FileKind, stored: &mut u64) -> Result<FileInfo> {
         let fields = header.as_old();
         let owner =
             Owner { uid: self.number("uid", &fields.uid)?, gid: self.number("gid", &fields.gid)? };
@@ -311,23 +314,24 @@ impl<R: Read> Archive<'_, R> {
             Some(text) => pax::parse_time(text)?,
             None => Timestamp { seconds: number(&fields.mtime)?, nanos: 0 },
         };
-        let mut node = Node::new(kind, number::<u32>(&fields.mode)? as u16 & 0o7777, owner, mtime);
-        node.atime = self.record("atime").map_or(Ok(mtime), pax::parse_time)?;
-        node.xattrs = self.xattrs()?;
+        let mut info =
+            FileInfo::new(kind, number::<u32>(&fields.mode)? as u16 & 0o7777, owner, mtime);
+        info.atime = self.record("atime").map_or(Ok(mtime), pax::parse_time)?;
+        info.xattrs = self.xattrs()?;
         if let Some(flags) = self.record("SCHILY.fflags") {
             self.warn(Omission::Flags, flags.escape_ascii().to_string());
         }
         match kind {
-            FileKind::Symlink => node.target = self.link_name(header),
-            FileKind::CharDevice | FileKind::BlockDevice => node.rdev = self.device(header)?,
+            FileKind::Symlink => info.target = self.link_name(header),
+            FileKind::CharDevice | FileKind::BlockDevice => info.rdev = self.device(header)?,
             FileKind::File => {
                 let (size, map) = self.size_and_map(header, stored)?;
-                node.size = Some(size).filter(|size| *size <= MAX_FILE_SIZE).ok_or(Errno::EFBIG)?;
-                sparse::apply(&mut node, &map, *stored)?;
+                info.size = Some(size).filter(|size| *size <= MAX_FILE_SIZE).ok_or(Errno::EFBIG)?;
+                sparse::apply(&mut info, &map, *stored)?;
             }
             _ => {}
         }
-        Ok(node)
+        Ok(info)
     }
 
     fn device(&self, header: &Header) -> Result<u32> {

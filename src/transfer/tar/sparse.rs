@@ -10,7 +10,7 @@ use super::pax::Record;
 use super::read::fill;
 use super::{TAR_BLOCK, decimal, malformed, padding};
 use crate::error::Result;
-use crate::transfer::Node;
+use crate::transfer::FileInfo;
 
 /// Bounds the memory that a map can claim.
 const MOST_NUMBERS: usize = 1 << 25;
@@ -103,23 +103,23 @@ pub(super) fn read_leading_map(input: &mut impl Read, stored: &mut u64) -> Resul
     }
 }
 
-/// Gives `node`, which has its size, the data of a map that must account for `stored` bytes.
-pub(super) fn apply(node: &mut Node, map: &[u64], stored: u64) -> Result<()> {
+/// Gives `info`, which has its size, the data of a map that must account for `stored` bytes.
+pub(super) fn apply(info: &mut FileInfo, map: &[u64], stored: u64) -> Result<()> {
     let impossible = || malformed("a sparse map does not fit its file");
     let (pairs, odd) = map.as_chunks::<2>();
     let mut end = 0;
     for &[offset, len] in pairs.iter().filter(|[_, len]| *len > 0) {
-        let fits = |new_end: &u64| offset >= end && *new_end <= node.size;
+        let fits = |new_end: &u64| offset >= end && *new_end <= info.size;
         end = offset.checked_add(len).filter(fits).ok_or_else(impossible)?;
-        node.push_data(offset..end);
+        info.push_data(offset..end);
     }
-    if odd.is_empty() && node.data_bytes() == stored { Ok(()) } else { Err(impossible()) }
+    if odd.is_empty() && info.data_bytes() == stored { Ok(()) } else { Err(impossible()) }
 }
 
 /// In form 1.0. GNU tar takes the length of the file from the last pair.
-pub(super) fn leading_map(node: &Node) -> Vec<u8> {
-    let mut text = format!("{}\n", node.data.len() + 1);
-    for range in node.data.iter().chain([&(node.size..node.size)]) {
+pub(super) fn leading_map(info: &FileInfo) -> Vec<u8> {
+    let mut text = format!("{}\n", info.data.len() + 1);
+    for range in info.data.iter().chain([&(info.size..info.size)]) {
         text += &format!("{}\n{}\n", range.start, range.end - range.start);
     }
     let mut bytes = text.into_bytes();

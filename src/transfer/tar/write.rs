@@ -8,7 +8,7 @@ use tar::{EntryType, Header};
 use super::{TAR_BLOCK, acl, padding, pax, sparse};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, Timestamp};
-use crate::transfer::{Contents, Node, Observer, Omission, Sink, Transfer, split_path};
+use crate::transfer::{Contents, FileInfo, Observer, Omission, Sink, Transfer, split_path};
 
 /// The greatest values that the octal fields hold.
 const MOST_ID: u32 = 0o7777777;
@@ -50,25 +50,25 @@ impl Entry {
         self.header.as_old_mut().linkname = self.name_field("linkpath", name);
     }
 
-    fn set_attributes(&mut self, node: &Node) {
+    fn set_attributes(&mut self, info: &FileInfo) {
         let Entry { header, records } = self;
-        header.set_mode(node.permissions.into());
-        for (key, id) in [("uid", node.owner.uid), ("gid", node.owner.gid)] {
+        header.set_mode(info.permissions.into());
+        for (key, id) in [("uid", info.owner.uid), ("gid", info.owner.gid)] {
             if id > MOST_ID {
                 pax::append(records, key, id.to_string());
             }
         }
-        header.set_uid(node.owner.uid.into());
-        header.set_gid(node.owner.gid.into());
-        let seconds = node.mtime.seconds.clamp(0, MOST_SIZE_OR_TIME as i64);
+        header.set_uid(info.owner.uid.into());
+        header.set_gid(info.owner.gid.into());
+        let seconds = info.mtime.seconds.clamp(0, MOST_SIZE_OR_TIME as i64);
         header.set_mtime(seconds as u64);
-        if node.mtime != (Timestamp { seconds, nanos: 0 }) {
-            pax::append(records, "mtime", pax::show_time(node.mtime));
+        if info.mtime != (Timestamp { seconds, nanos: 0 }) {
+            pax::append(records, "mtime", pax::show_time(info.mtime));
         }
-        if node.atime != node.mtime {
-            pax::append(records, "atime", pax::show_time(node.atime));
+        if info.atime != info.mtime {
+            pax::append(records, "atime", pax::show_time(info.atime));
         }
-        for (name, value) in &node.xattrs {
+        for (name, value) in &info.xattrs {
             pax::append(records, pax::xattr_key(name), value);
             if let Some((key, _)) = acl::KEYS.iter().find(|(_, xattr)| xattr == name) {
                 pax::append(records, key, acl::to_text(value));
@@ -111,8 +111,8 @@ impl<'a> TarSink<'a> {
 }
 
 impl Sink for TarSink<'_> {
-    fn add(&mut self, path: &[u8], node: &Node, contents: Contents<'_>) -> Transfer {
-        let kind = match node.kind {
+    fn add(&mut self, path: &[u8], info: &FileInfo, contents: Contents<'_>) -> Transfer {
+        let kind = match info.kind {
             FileKind::File => EntryType::Regular,
             FileKind::Directory => EntryType::Directory,
             FileKind::Symlink => EntryType::Symlink,
@@ -121,41 +121,41 @@ impl Sink for TarSink<'_> {
             FileKind::Fifo => EntryType::Fifo,
             FileKind::Socket => return self.omit_socket(path),
         };
-        let name = archive_name(path, node.is_dir());
-        let (mut entry, map) = if node.has_holes() {
+        let name = archive_name(path, info.is_dir());
+        let (mut entry, map) = if info.has_holes() {
             // A reader that knows no sparse files leaves the map and data under this name.
             let stand_in = [b"./GNUSparseFile.0/", split_path(path).1].concat();
             let mut entry = Entry::new(kind, &stand_in[..stand_in.len().min(NAME_FIELD_BYTES)]);
             pax::append(&mut entry.records, "GNU.sparse.major", "1");
             pax::append(&mut entry.records, "GNU.sparse.minor", "0");
             pax::append(&mut entry.records, "GNU.sparse.name", name);
-            pax::append(&mut entry.records, "GNU.sparse.realsize", node.size.to_string());
-            (entry, sparse::leading_map(node))
+            pax::append(&mut entry.records, "GNU.sparse.realsize", info.size.to_string());
+            (entry, sparse::leading_map(info))
         } else {
             (Entry::new(kind, &name), Vec::new())
         };
         // Past the octal range this is written in base 256, which all readers of pax know.
-        entry.header.set_size(map.len() as u64 + node.data_bytes());
-        entry.header.set_device_major(libc::major(node.rdev.into()))?;
-        entry.header.set_device_minor(libc::minor(node.rdev.into()))?;
-        entry.set_link_name(&node.target);
-        entry.set_attributes(node);
+        entry.header.set_size(map.len() as u64 + info.data_bytes());
+        entry.header.set_device_major(libc::major(info.rdev.into()))?;
+        entry.header.set_device_minor(libc::minor(info.rdev.into()))?;
+        entry.set_link_name(&info.target);
+        entry.set_attributes(info);
         self.write_entry(entry)?;
         self.output.write_all(&map)?;
-        node.for_each_chunk(contents, &mut self.buffer, |_, chunk| {
+        info.for_each_chunk(contents, &mut self.buffer, |_, chunk| {
             Ok(self.output.write_all(chunk)?)
         })?;
-        Ok(self.pad(node.data_bytes())?)
+        Ok(self.pad(info.data_bytes())?)
     }
 
-    fn link(&mut self, path: &[u8], original: &[u8], node: &Node) -> Transfer {
-        if node.kind == FileKind::Socket {
+    fn link(&mut self, path: &[u8], original: &[u8], info: &FileInfo) -> Transfer {
+        if info.kind == FileKind::Socket {
             return self.omit_socket(path);
         }
         let mut entry = Entry::new(EntryType::Link, &archive_name(path, false));
         entry.set_link_name(&archive_name(original, false));
         // Some readers apply a link's own attributes to the file.
-        entry.set_attributes(node);
+        entry.set_attributes(info);
         Ok(self.write_entry(entry)?)
     }
 

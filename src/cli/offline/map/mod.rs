@@ -1,13 +1,11 @@
 //! `satchel map`.
 
-mod layout;
-mod picture;
+mod drawing;
 
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use self::layout::{Layout, Use, count_fragments, extents_of};
 use super::show::Output;
 use super::{Action, Place};
 use crate::cli::failure::{About, Outcome};
@@ -15,6 +13,7 @@ use crate::cli::text;
 use crate::format::{BLOCK_BYTES, Extent, Inode};
 use crate::store::{Access, Reader};
 use crate::volume::Follow;
+use crate::volume::survey::{Layout, Use, count_fragments, extents_of};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -45,7 +44,7 @@ impl Action for Args {
             place.ensure_is_not(svg)?;
             let mut title = text::escape_path(name.file_name().map_or(name.as_path(), Path::new));
             title.extend(path.map(|path| format!(": {}", text::escape_path(path))));
-            std::fs::write(svg, picture::as_svg(layout, &title)).about(svg)?;
+            std::fs::write(svg, drawing::as_svg(layout, &title)).about(svg)?;
         }
         Output::with(|output| match (path.zip(chosen.as_deref()), &layout) {
             (Some((path, file)), _) => {
@@ -61,7 +60,7 @@ impl Action for Args {
             (None, Some(layout)) => {
                 let wants_colour =
                     std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-                output.line(picture::for_terminal(layout, output.is_terminal && wants_colour))
+                output.line(drawing::for_terminal(layout, output.is_terminal && wants_colour))
             }
             (None, None) => Ok(()),
         })

@@ -2,9 +2,9 @@
 
 mod commands;
 mod completion;
-mod disk;
 mod files;
 mod input;
+mod medium;
 mod session;
 
 use std::cell::RefCell;
@@ -17,7 +17,7 @@ use rustyline::history::DefaultHistory;
 use rustyline::{CompletionType, Config, Editor};
 
 use self::completion::Completion;
-use self::disk::Disk;
+use self::medium::Medium;
 use self::session::Session;
 use crate::cli::failure::{About, Failure, Outcome};
 use crate::cli::target::open_or_salvage;
@@ -41,8 +41,8 @@ impl Args {
     pub(super) fn run(self) -> Outcome<()> {
         let access = if self.read_only { Access::Read } else { Access::Write };
         let session = Rc::new(RefCell::new(Session::new(match &self.image {
-            Some(path) => open_or_salvage(path, access, Disk::open)?,
-            None => Disk::blank().about("memory")?,
+            Some(path) => open_or_salvage(path, access, Medium::open)?,
+            None => Medium::blank().about("memory")?,
         })));
         let outcome = match io::stdin().is_terminal() {
             true => converse(&session),

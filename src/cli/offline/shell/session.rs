@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 
 use super::commands::{self, Command};
-use super::disk::Disk;
 use super::files::OpenFiles;
+use super::medium::Medium;
 use crate::cli::failure::{About, Failure, Outcome, print};
 use crate::cli::offline::place::{bytes, path_from};
 use crate::cli::offline::report::{End, Report};
@@ -20,32 +20,32 @@ use crate::volume::{AttrChange, Follow, NewInode, Owner, Volume, directory};
 
 pub(super) struct Session {
     files: OpenFiles,
-    disk: Disk,
+    medium: Medium,
     /// Absolute, and without symlinks.
     pub working_dir: PathBuf,
     pub has_ended: bool,
 }
 
 impl Session {
-    pub fn new(disk: Disk) -> Self {
-        Session { files: OpenFiles::default(), disk, working_dir: "/".into(), has_ended: false }
+    pub fn new(medium: Medium) -> Self {
+        Session { files: OpenFiles::default(), medium, working_dir: "/".into(), has_ended: false }
     }
 
     pub fn place(&self) -> Place<'_> {
         Place {
-            image: &self.disk.image,
-            file: self.disk.file.as_deref(),
+            image: &self.medium.image,
+            file: self.medium.file.as_deref(),
             working_dir: &self.working_dir,
         }
     }
 
     pub fn close(&mut self) -> Outcome<()> {
         self.files.close_all();
-        self.disk
+        self.medium
             .image
             .volume()
             .close()
-            .about(self.disk.file.as_deref().unwrap_or("memory".as_ref()))
+            .about(self.medium.file.as_deref().unwrap_or("memory".as_ref()))
     }
 
     pub fn execute(&mut self, line: &[u8]) -> Outcome<()> {
@@ -89,7 +89,7 @@ impl Session {
             Command::Directory { path } => list_on_one_line(place, path.as_deref().unwrap_or(here)),
             Command::Init { file } => self.start_afresh(file.as_deref()),
             Command::Save { file } => {
-                self.disk.save(&file, || self.files.close_all()).about(&file)?;
+                self.medium.save(&file, || self.files.close_all()).about(&file)?;
                 print("disk saved")
             }
             Command::Help { command } => commands::help(command.as_deref()),
@@ -102,7 +102,7 @@ impl Session {
 
     fn change_dir(&mut self, path: &Path) -> Outcome<()> {
         let dir = self.place().find(path, Follow::Yes)?.number;
-        self.working_dir = path_of(self.disk.image.volume(), dir).about(path)?;
+        self.working_dir = path_of(self.medium.image.volume(), dir).about(path)?;
         Ok(())
     }
 
@@ -124,14 +124,14 @@ impl Session {
 
     /// If FILE cannot be loaded, the volume stays as it is.
     fn start_afresh(&mut self, file: Option<&Path>) -> Outcome<()> {
-        if file.is_some_and(|file| self.disk.is_in(file)) {
+        if file.is_some_and(|file| self.medium.is_in(file)) {
             self.files.close_all();
         }
-        let disk = match file {
-            Some(file) => self.disk.load(file).about(file)?,
-            None => Disk::blank().about("memory")?,
+        let medium = match file {
+            Some(file) => self.medium.load(file).about(file)?,
+            None => Medium::blank().about("memory")?,
         };
-        std::mem::replace(self, Session::new(disk)).close()?;
+        std::mem::replace(self, Session::new(medium)).close()?;
         print(if file.is_some() { "disk restored" } else { "disk initialized" })
     }
 }
