@@ -9,7 +9,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from systems import SATCHEL, System, run, seconds
+from systems import SATCHEL, System, run, seconds, seconds_and_mib
 
 BLOCK = 4096
 MILLION = 1_000_000
@@ -102,9 +102,7 @@ def many_extents(work, _):
 
 def million_files(work, _):
     def checked(command):
-        report = Path(work, "peak-kib")
-        took = statistics.median(seconds(run, ["time", "-f", "%M", "-o", report, *command]) for _ in range(3))
-        return took, int(report.read_text()) / 1024
+        return sorted(seconds_and_mib(work, command) for _ in range(3))[1]
 
     with System("satchel", work, size="16G") as system:
         make_files(system.dir, MILLION, 1000)
@@ -176,19 +174,6 @@ def idle(work, _):
         row("Idle mount, over 15 s", "{} wake-ups, {} writes".format(*(now - then for now, then in zip(activity(), before))))
 
 
-def pack(work, _):
-    image = Path(work, "packed.img")
-
-    def timed(command):
-        took = seconds(run, command) + seconds(run, ["sync", image])
-        image.unlink()
-        return took
-
-    commands = [["mke2fs", "-qt", "ext4", "-d", "/usr/include", image, "1G"], [SATCHEL, "pack", "/usr/include", image]]
-    pairs = [[timed(command) for command in commands] for _ in range(7)]
-    row("`mke2fs -d /usr/include` against `pack`", ratio(*map(statistics.median, zip(*pairs)), "ms", 1e3))
-
-
 def shared_copy(work, inputs):
     times = []
     for name in ["fuse2fs", "satchel"]:
@@ -211,4 +196,4 @@ def clone(work, _):
     row("The same against `snapshot create`", f"{ratio(copied, snapshot, 'ms', 1e3)}; peak memory {system.cost.peak_mib:.0f} MiB")
 
 
-ALL = [volume_size, crash, large_directory, many_extents, million_files, streams, small_writes, stat_beside_fsync, idle, pack, shared_copy, clone]
+ALL = [volume_size, crash, large_directory, many_extents, million_files, streams, small_writes, stat_beside_fsync, idle, shared_copy, clone]

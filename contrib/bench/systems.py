@@ -53,6 +53,19 @@ def seconds(work, *arguments):
     return time.perf_counter() - start
 
 
+def seconds_and_mib(work, command):
+    report = Path(work, "peak-kib")
+    return seconds(run, ["time", "-f", "%M", "-o", report, *command]), int(report.read_text()) / 1024
+
+
+def await_mount(point):
+    deadline = time.monotonic() + 30
+    while f" {point} " not in Path("/proc/self/mounts").read_text():
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"nothing was mounted at {point}")
+        time.sleep(0.001)
+
+
 @dataclass
 class Cost:
     cpu_seconds: float = 0
@@ -75,12 +88,13 @@ def cpu_seconds(process):
 class System:
     """An image and its mount point. As a context, it is formatted and mounted."""
 
-    def __init__(self, name, work, size="4G", options="", mkfs_options=(), user=None, source=None):
-        """With `source`, the image is made of that directory."""
+    def __init__(self, name, work, size="4G", options="", mkfs_options=(), user=None, source=None, is_layer=False):
+        """With `source`, the image is made of that directory. A layer has such an image as its base."""
         self.name, self.size, self.options = name, size, options
         self.mkfs_options, self.user, self.source = list(mkfs_options), user, source
         self.satchel = SATCHEL if user is None else Path(work, "satchel-command")
         self.image, self.dir = Path(work, f"{name}.img"), Path(work, name)
+        self.base = Path(work, "base.img") if is_layer else None
         self.daemon, self.cost = None, Cost()
 
     def __enter__(self):
@@ -93,12 +107,16 @@ class System:
             self.unmount(lazily=failure is not None)
         self.image.unlink()
         self.dir.rmdir()
+        if self.base:
+            self.base.unlink()
 
     def format(self):
         run(["mkdir", self.dir], user=self.user)
         if self.name == "satchel":
             making = ["pack", self.source] if self.source else ["mkfs"]
-            run([self.satchel, *making, self.image, "--size", self.size], user=self.user)
+            run([self.satchel, *making, self.base or self.image, "--size", self.size, *self.mkfs_options], user=self.user)
+            if self.base:
+                run(f"{self.satchel} seal {self.base} && {self.satchel} fork {self.base} {self.image}")
         elif self.name.startswith("squashfuse"):
             run(["mksquashfs", self.source, self.image, "-comp", "zstd", "-Xcompression-level", "3"])
         else:
@@ -117,21 +135,18 @@ class System:
         }[self.name]
         command = [*program, self.image, self.dir]
         self.daemon = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **as_user(self.user))
-        deadline = time.monotonic() + 30
-        while f" {self.dir} " not in Path("/proc/self/mounts").read_text():
-            if time.monotonic() > deadline:
-                raise RuntimeError(f"{self.name} did not mount")
-            time.sleep(0.001)
+        await_mount(self.dir)
         # This waits until it answers. A plain user's mount refuses root, but no sooner.
         os.path.ismount(self.dir)
 
-    def unmount(self, lazily=False):
+    def unmount(self, lazily=False, flushes=True):
         """Returns once the image is on the disk, so that putting work off gains nothing."""
         self.cost.peak_mib = max(self.cost.peak_mib, peak_mib(self.daemon))
         run(["umount", *(["--lazy"] if lazily else []), self.dir])
         self.cost.cpu_seconds += cpu_seconds(self.daemon)
         self.daemon = None
-        run(["sync", self.image])
+        if flushes:
+            run(["sync", self.image])
 
     def remount(self):
         self.unmount()

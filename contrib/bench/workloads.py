@@ -12,9 +12,10 @@ COLUMNS = {
     "satchel": {"name": "satchel"},
     "plain user": {"name": "satchel", "user": NOBODY},
     "writeback": {"name": "satchel", "options": "writeback"},
+    "layer": {"name": "satchel", "is_layer": True},
     **{name: {"name": name} for name in [*PEERS, "ext4"]},
 }
-OPTIONAL = ["plain user", "writeback", "fuse2fs"]
+OPTIONAL = ["plain user", "writeback", "layer", "fuse2fs"]
 READ_TREE = "find tree -type f -print0 | xargs -0"
 RANDOM_IO = "fio --name=bench --filename=large --ioengine=psync --bs=4k --io_size=64m --randseed=7 --fallocate=none --invalidate=0"
 COMMIT = "git -c user.name=bench -c user.email=bench@example.org commit -qm bench"

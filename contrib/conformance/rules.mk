@@ -1,6 +1,6 @@
 # Outside test suites. All need root. XFSTESTS is the path of a built xfstests tree.
 
-.PHONY: conformance-quick conformance-tools pjdfstest fsx fsstress xfstests
+.PHONY: conformance-quick conformance-tools pjdfstest fsx fsx-compressed fsstress xfstests
 
 SUITE_ROOT ?= $(CURDIR)/target/suites
 RUN_SUITE = env PATH="$(SUITE_ROOT)/bin:$$PATH" contrib/conformance
@@ -33,6 +33,9 @@ pjdfstest: build conformance-tools ## POSIX conformance of each system call
 
 fsx: build conformance-tools ## A million random operations on one file, for each of three seeds
 	$(RUN_SUITE)/fsx target/release/satchel 1000000 1 2 3
+
+fsx-compressed: build ## A million more, on files that began compressed; needs XFSTESTS=DIR
+	$(RUN_SUITE)/fsx-compressed target/release/satchel $(or $(XFSTESTS),$(error set XFSTESTS=DIR)) 100
 
 fsstress: build ## Eight processes for ten minutes; needs XFSTESTS=DIR
 	$(RUN_SUITE)/fsstress target/release/satchel $(or $(XFSTESTS),$(error set XFSTESTS=DIR))

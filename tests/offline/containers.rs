@@ -10,7 +10,7 @@ ln -s usr/lib a/lib; seq 5000 | tee a/{first,opaque/old,opaque/sub/old,becomes-f
 echo SECRET$(seq 99) > a/gone/deep/key; ln a/first a/second; chown 5:6 a/first; chmod 4755 a/first
 setfattr -n user.a -v b a/first; mkfifo a/fifo; layer a .
 touch b/{.wh.first,.wh.gone,.wh.never,opaque/.wh..wh..opq}; echo new | tee b/{opaque/sub/new,lib/through,replaced,becomes-file}
-layer b --no-recursion .wh.first .wh.gone .wh.never opaque/sub opaque/sub/new opaque/.wh..wh..opq lib/through replaced becomes-file
+layer b --no-recursion .wh.first .wh.gone .wh.never opaque/sub opaque/sub/new opaque/.wh..wh..opq opaque/sub lib/through replaced becomes-file
 touch c/.wh.own; echo own | tee c/{own,gone/again,second}; chmod 700 c/gone; ln c/second c/third
 tar -C c -cf c.tar --no-recursion gone gone/again becomes-dir own .wh.own second third; tar --delete -f c.tar second
 umoci raw add-layer --image oci:one c.tar; umoci gc --layout oci; umoci unpack --image oci:one bundle
