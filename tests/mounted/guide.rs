@@ -4,10 +4,15 @@ use crate::common::{Sandbox, USER};
 
 const GUIDE: &str = include_str!("../../docs/guide.md");
 
-/// With the system's own Python, and a pip that finds its packages in `wheels`.
+/// With the system's own Python, a pip that finds its packages in `wheels`, and no server but the
+/// one that `settings` may name.
 const ENVIRONMENT: &str = "export PATH=$PWD/bin:/usr/bin:/bin TMPDIR=$PWD/scratch
     export PIP_CONFIG_FILE=/dev/null PIP_NO_INDEX=1 PIP_FIND_LINKS=$PWD/wheels
+    unset ${!AWS_@} ${!RCLONE_@} ${!XDG_@} {http,https,all,no}_proxy {HTTP,HTTPS,ALL,NO}_PROXY
+    if [ -e settings ]; then . ./settings; fi
     mkdir -p scratch";
+
+const RCLONE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/../test-tools/bin/rclone");
 
 const PYTHON_PROJECT: &str = r"
     mkdir -p wheels/numpy-1.dist-info; cd wheels
@@ -18,6 +23,23 @@ const PYTHON_PROJECT: &str = r"
     python3 -m zipfile -c numpy-1-py3-none-any.whl numpy*; cd ..
     echo 'import numpy; print(numpy.answer, file=open(`trained`, `a`))' | tr '`' '\042' >train.py";
 
+/// A job fails if it sees the result of another.
+const SHARED_ENVIRONMENT: &str = r#"
+    satchel run env.img env --private --create -- python3 -m venv --without-pip ~/env
+    echo 'import sys; print(sys.argv[1], file=open(sys.prefix + "/result", "x"))' >train.py"#;
+
+const CONTAINER: &str = "
+    zcat rootfs.tar.gz >layer.tar; umoci init --layout oci; umoci new --image oci:app
+    umoci raw add-layer --image oci:app layer.tar; tar -C oci -cf app.tar .";
+
+/// Serves `served` on a free port, for as long as the sandbox lasts.
+const BUCKET: &str = r#"
+    mkdir -p served/bucket; touch server.log
+    rclone serve s3 --addr 127.0.0.1:0 --auth-key made-up,SECRET served 2>>server.log &
+    until url=$(grep -om1 'http://127.0.0.1:[0-9]*' server.log); do kill -0 $!; sleep 0.1; done
+    echo export AWS_ENDPOINT_URL=$url RCLONE_CONFIG_STORE_{TYPE=s3,PROVIDER=Rclone,ENDPOINT=$url} \
+        {AWS,RCLONE_CONFIG_STORE}_{ACCESS_KEY_ID=made-up,SECRET_ACCESS_KEY=SECRET} >settings"#;
+
 const DATASET: &str = r#"
     mkdir -p dataset shared; echo sample >dataset/one
     printf '#!/bin/sh\ncat "$1"/one >>seen' >job; chmod +x job"#;
@@ -26,19 +48,31 @@ const LONG_JOB: &str = r#"
     printf '#!/bin/sh\necho saved >"$2"/checkpoint' >simulate; chmod +x simulate"#;
 
 /// For each heading: what the reader has beforehand, and a script that checks what they have afterwards.
-const RECIPES: [(&str, &str, &str); 6] = [
+const RECIPES: [(&str, &str, &str); 10] = [
     (
         "A Python environment under an inode quota",
         PYTHON_PROJECT,
         r#"test "$(echo $(cat trained))" = '42 42 42 42 42'; rmdir env"#,
     ),
+    (
+        "A job array on one environment",
+        SHARED_ENVIRONMENT,
+        r#"test "$(for it in job-{1..4} best; do satchel cat $it.img result; done | xargs)" = '1 2 3 4 1'"#,
+    ),
     ("A job that saves its work when time is up", LONG_JOB, "satchel cat results.img checkpoint"),
+    (
+        "Backups",
+        "mkdir work backup; satchel mkfs work.img; echo kept | satchel put work.img - notes.txt",
+        "satchel cat backup/work.img notes.txt | grep kept",
+    ),
     (
         "A root file system",
         "",
         "tar -tvf again.tar --numeric-owner | grep '^-rwxr-sr-x 0/8 .*usr/bin/tool$'",
     ),
+    ("A container image", CONTAINER, "grep -x usr listing"),
     ("Many read-only nodes on one shared image", DATASET, "grep sample seen"),
+    ("Many machines on one bucket", DATASET, "grep sample seen; satchel stat mine.img checked"),
     (
         "Moving over from an ext4 image",
         "mkdir -p files/dir; echo old >files/dir/file; /sbin/mke2fs -qt ext4 -d files old.ext4 8M",
@@ -62,11 +96,15 @@ fn every_recipe_of_the_guide_works() {
     let headings: Vec<_> = recipes().into_iter().map(|(heading, _)| heading).collect();
     assert_eq!(headings, RECIPES.map(|(heading, _, _)| heading));
     let run = |script: &str, before: &str, after: &str| {
-        let needs_helper = script.contains("fusermount3");
+        let needs_helper = script.contains("fusermount3") || script.contains("satchel mount");
         let s = if needs_helper { Sandbox::new() } else { Sandbox::without_fusermount() };
-        if script.contains("rootfs.tar.gz") {
+        if script.contains("--root") {
             s.grant_ids(65536);
             s.build_root_file_system();
+        }
+        if script.contains("s3://") {
+            s.sh(&format!("cp '{RCLONE}' bin"));
+            s.sh_as(USER, &format!("{ENVIRONMENT}\n{BUCKET}"));
         }
         for step in [before, script, after] {
             s.sh_as(USER, &format!("{ENVIRONMENT}\n{step}"));
