@@ -34,7 +34,8 @@ pub(super) struct FreeMap {
     pub windows: Windows,
     /// Held for deleting on a full host.
     pub spares: BTreeSet<BlockNo>,
-    /// All free blocks have been tried as spares since any last went back to the host.
+    /// The image has been searched for free blocks with host storage, to serve as spares. Trimming
+    /// clears this, so that the search may run again.
     pub has_searched: bool,
     /// From this group on, free blocks may have storage that a crashed writer did not give back.
     pub unswept: Option<GroupNo>,

@@ -38,7 +38,7 @@ impl Writer<'_> {
     fn trim(&mut self, turn: Duration, mut wanted: impl FnMut(Run) -> bool) -> Result<bool> {
         let (store, started) = (&self.disk.store, Instant::now());
         store.ensure_ours()?;
-        // Storage that goes back to a full host may never be had again.
+        // Refill the spares before punching: a full host may never give that storage back.
         let _ = self.keep_spares();
         self.free_map.close_windows(|window| window.owner.is_none());
         self.free_map.has_searched = false;
@@ -69,7 +69,8 @@ impl Writer<'_> {
         Ok(free.filter_map(|run| run.intersection(within)).filter(is_stored).collect())
     }
 
-    /// Looks through one more group for what a crash kept from the host. False if none is left.
+    /// Queues one more group's free blocks for punching, if they still have host storage because a
+    /// writer crashed before it punched them. Returns false if no group is left.
     fn sweep(&mut self) -> bool {
         let geometry = self.disk.store.geometry();
         let next = self.free_map.unswept.take().filter(|group| self.disk.reaches(*group));
@@ -168,7 +169,8 @@ impl Disk {
         Ok(true)
     }
 
-    /// Gives the host back all that it can. Once the mount has gone, a copy may be reading the journal.
+    /// Gives the host back all that it can, a moved journal included. Call this before the unmount:
+    /// afterwards a copy may be reading that journal, which then has to stay.
     pub fn prepare_to_close(&self) -> Result<()> {
         if self.store.ensure_writable().is_err() {
             return Ok(());

@@ -43,8 +43,8 @@ impl Writer<'_> {
         moved.map(|()| true).or_else(|error| if error.is_full() { Ok(false) } else { Err(error) })
     }
 
-    /// The best place is well past the last used block: if the work ends before it gets there,
-    /// the image can be cut short of it.
+    /// Finds free blocks for a larger journal, if possible well past the last used block. New data
+    /// then stays below the journal, and the image can be cut short once the journal has left.
     fn find_room_for_journal(&mut self) -> Option<Run> {
         let store = &self.disk.store;
         let (view, device) = (store.view(), store.device());

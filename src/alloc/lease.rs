@@ -75,7 +75,8 @@ impl<'d> Lease<'d> {
                     self.held.push(run);
                     return Ok(run);
                 }
-                // Other overwriters are about to free as much as they hold.
+                // Other leases may be for overwrites, which free the old blocks when they commit.
+                // Wait for that.
                 Err(error) if error.is_full() && others > 0 && waits < MOST_WAITS => waits += 1,
                 Err(error) => return Err(error),
             }

@@ -30,7 +30,7 @@ use crate::error::{Error, Result};
 use crate::format::{BlockNo, FileBlock, InodeNo, Run};
 use crate::store::{Access, CommitError, Store, when_at_hand, without_waiting};
 
-/// The first may make room in the volume, and the second then on the host.
+/// How often a transaction is run again after making room: once for the volume, and once for the host.
 const MOST_RECLAIMS: u32 = 2;
 
 /// A store whose transactions can allocate.
@@ -69,7 +69,8 @@ impl Disk {
         self.update_and_hold(change).map(|(value, _)| value)
     }
 
-    /// Also returns the writer, which it lets go of while it waits for slow storage.
+    /// Like [`Disk::update`], and returns the writer still locked. If `change` needs a block that
+    /// slow storage has yet to deliver, this unlocks the writer, loads the block and starts again.
     fn update_and_hold<T>(
         &self,
         mut change: impl FnMut(&mut Transaction<'_>) -> Result<T>,
@@ -192,7 +193,8 @@ impl Writer<'_> {
             .is_some_and(|run| run.start < limit))
     }
 
-    /// Makes all new blocks come from `floor` on. The spares go first, to be out of the way.
+    /// Makes all new blocks come from `floor` on. It first moves the spares to the lowest free
+    /// blocks, so that they do not lie among the new ones.
     pub fn allocate_from(&mut self, floor: BlockNo) {
         self.close_windows();
         self.free_map.floor = BlockNo(0);

@@ -75,13 +75,14 @@ impl Reserve {
         }
     }
 
-    /// The least that one must leave which copies inherited blocks. Deleting what a base holds frees
-    /// nothing, so it must not use up what deleting the layer's own files needs.
+    /// The fewest blocks that a transaction must leave free if it copies inherited blocks. Deleting
+    /// what a base holds frees nothing, so it must not use up what deleting the layer's own files
+    /// needs.
     pub fn kept_from_inheriting(self) -> u64 {
         self.for_lists.min(Self::MOST_SPARES)
     }
 
-    /// How many of them have host storage in advance.
+    /// How many free blocks are kept as spares, which have host storage in advance.
     pub fn spares(self) -> usize {
         (self.for_lists.min(Self::MOST_SPARES) + self.for_inheriting) as usize
     }

@@ -24,8 +24,8 @@ impl Writer<'_> {
         self.wanted_spares().saturating_sub(self.free_map.spares.len()) as u64
     }
 
-    /// Makes up their number, and says why if it cannot. A draft gets its spares when it is closed,
-    /// and so does a volume under repair, whose bitmaps cannot be believed before that.
+    /// Refills the spares, or returns the error that prevents it. It skips a draft, and a volume under
+    /// repair, whose bitmaps cannot be believed yet: both get their spares when they are closed.
     pub(super) fn keep_spares(&mut self) -> Result<()> {
         let store = &self.disk.store;
         if store.access() != Access::Write || store.is_draft() || self.missing_spares() == 0 {
@@ -34,7 +34,7 @@ impl Writer<'_> {
         store.ensure_ours().and_then(|()| self.refill_spares())
     }
 
-    /// Swaps those from `end` on for the lowest that can be had.
+    /// Releases the spares from `end` on, and any surplus, and refills with the lowest free blocks.
     pub(super) fn lower_spares(&mut self, end: BlockNo) {
         let surplus = self.free_map.spares.iter().nth(self.wanted_spares());
         self.release_spares_from(surplus.map_or(end, |first| end.min(*first)));

@@ -49,7 +49,8 @@ impl Drop for Accounts<'_> {
         self.free_map.spares.extend(&self.spares);
         if !self.taken.is_empty() {
             self.taken.iter().for_each(|run| self.free_map.release(self.geometry, *run));
-            // It may have been opened by this transaction, and so lack host storage.
+            // Close the metadata window. If this transaction opened it, it may have no host storage
+            // yet.
             self.free_map.close_windows(|window| window.owner.is_none());
         }
     }
@@ -148,8 +149,9 @@ impl<'w> Transaction<'w> {
             self.blocks.free_map.close_windows(|window| window.owner.is_none());
             self.new_metadata.iter().try_for_each(back)?;
         }
-        // An earlier version of a table may be on its way home. It is never written over by mistake,
-        // as it was given storage in this way too, and so does not read as zeros.
+        // A checkpoint may be writing an earlier version of a table just now, so fill only holes.
+        // The earlier version got its storage here too, so its block does not read as zeros and is
+        // left alone.
         let fill = |at: &BlockNo| backing::fill_if_hole(device, at.offset());
         self.new_tables.iter().try_for_each(fill)?;
         let reserve = |run: &Run| device.reserve(run.start.offset(), run.bytes()).map(drop);
@@ -171,7 +173,8 @@ impl<'w> Transaction<'w> {
         self.blocks.adopted <= self.blocks.freed
     }
 
-    /// See [`BlockTransaction::is_large`]. One that has used a spare is, as they are made up only in between.
+    /// See [`BlockTransaction::is_large`]. A transaction that has used a spare counts as large too,
+    /// because the spares are refilled only between transactions.
     pub fn is_large(&self) -> bool {
         self.inner.is_large() || !self.blocks.spares.is_empty()
     }

@@ -21,7 +21,8 @@ impl Source<'_> {
         self.walk_inode_tree(file, InodeTree::Content, |key, value| {
             let mut extent = Extent::decode(key, value, self.geometry);
             if let Ok(found) = extent {
-                // Its group may lie past the end: a crash can keep an allocation and lose the lengthening.
+                // An extent may lie past the end of the host file, as a crash can keep an allocation
+                // and lose the lengthening. It is rejected only if no summary shows its group in use.
                 let group = self.geometry.locate(found.run.start).0;
                 if found.first < previous_end {
                     extent = Err(Flaw("its extents overlap"));

@@ -11,7 +11,7 @@ pub(crate) struct Report {
     pub orphans: u64,
     /// The image was not closed, so the next writer will replay its journal.
     pub has_journal: bool,
-    /// The problems are those of a base, and the layer itself has not been looked at.
+    /// The problems are those of a base. Nothing is reported of the layer itself.
     pub is_of_base: bool,
 }
 

@@ -21,7 +21,7 @@ use crate::format::{BLOCK_SIZE, Geometry};
 const FRAME_BLOCKS: u64 = 128;
 const FRAMES_PER_THREAD: usize = 3;
 
-/// One of zstd's.
+/// A compression level of zstd.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Level(pub i32);
 
@@ -55,7 +55,7 @@ struct Gathered {
 type Job = (Gathered, SyncSender<io::Result<Encoded>>);
 
 pub(crate) struct Framer {
-    /// `None` if all stays plain. Otherwise it does the work if no thread could be started.
+    /// `None` if nothing is to be compressed. It is used only if no thread could be started.
     compressor: Option<Compressor<'static>>,
     frame_len: usize,
     open: Gathered,

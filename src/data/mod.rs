@@ -1,7 +1,7 @@
 //! File data: where it lies, who shares it, and how it is written, compressed, read and verified.
 //!
-//! Nothing above this layer reads or writes a block of data, or knows how its checksum is made.
-//! The checker keeps its own account of the tables, and shares the verifying.
+//! The volume reads and writes blocks of data only through this module. The checker reads them from
+//! the store and keeps its own account of the checksum tables, but verifies with the same code.
 
 pub(crate) mod extents;
 mod framing;

@@ -79,8 +79,9 @@ impl<'d> Packer<'d> {
         })
     }
 
-    /// Runs `adopt` in the transaction that gives the blocks one owner. Unless the volume is a
-    /// draft, `adopt` must pass that on to files.
+    /// Writes the blocks, and commits them with the packer as their one owner. `adopt` runs in that
+    /// transaction. Unless the volume is a draft, it must point a file to the blocks and call
+    /// [`Stored::release`], or a crash would leave blocks that nothing points to.
     pub fn store<T>(
         &mut self,
         Encoded { blocks, decoded_len }: &Encoded,

@@ -47,7 +47,8 @@ pub(crate) fn share(txn: &mut Transaction<'_>, extent: Extent, pace: Pace) -> Re
     Ok(Extent { run: Run::new(extent.run.start, len), ..extent })
 }
 
-/// Call this when blocks are given to another file, so that no later write gets the salt that they have.
+/// Call this when blocks are given to another file. Salts depend on the era, so what the first
+/// owner writes later gets another salt, and cannot pass for the shared data.
 pub(crate) fn start_era(txn: &mut Transaction<'_>) {
     if txn.features().contains(Features::IDENTITIES) {
         txn.header_mut().start_era();

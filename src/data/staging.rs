@@ -32,7 +32,8 @@ pub(crate) struct Staged<'d> {
     /// Of the blocks of all the extents.
     crcs: Vec<U32>,
     logged: Vec<(Extent, Arc<Block>, U32)>,
-    /// If it may log, the era in which it looks at who owns what.
+    /// `None` if this may not log. Otherwise the era when staging began: if the commit finds
+    /// another, a block that was to be logged may have been shared meanwhile.
     era: Option<U32>,
 }
 
@@ -88,7 +89,9 @@ impl Staged<'_> {
                     self.write_to(from, extent.run, part(from, extent.end())).map(|()| extent)?
                 }
                 Route::Log { block, may_be_zeros } => {
-                    // A sparse copy has a hole here, and a checkpoint must need no storage.
+                    // If the image is a sparse copy, a block of zeros may be a hole in the host
+                    // file. Give it storage now, so that the checkpoint that writes it cannot fail
+                    // for lack of room.
                     if may_be_zeros {
                         self.on_host(|| backing::store_if_hole(device, block.run.start.offset()))?;
                     }

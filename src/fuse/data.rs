@@ -204,7 +204,8 @@ impl Server {
             answer(if server.collect_through_mount() {
                 server.seek_stored(file, offset, wants_data)
             } else if server.kernel().caches_writes {
-                // Only the kernel knows the size. From now on it calls all of a file data.
+                // Only the kernel knows the size. After ENOSYS it answers all seeks on this mount
+                // itself, as if no file had holes.
                 Err(Errno::ENOSYS.into())
             } else {
                 server.seek_dense(file, offset, wants_data)

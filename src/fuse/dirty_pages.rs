@@ -32,7 +32,8 @@ pub(super) struct DirtyPages {
     ended: AtomicU64,
 }
 
-/// Its descriptors mean nothing to other threads, and theirs nothing here, so it must not log.
+/// The state of the thread that calls `syncfs`. That thread has its own descriptor table, so it can
+/// share no descriptor with other threads. It must not log, as the log is such a descriptor.
 struct OwnMount {
     entry: Option<MountEntry>,
     held: Option<File>,

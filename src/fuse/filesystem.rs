@@ -20,7 +20,8 @@ use super::{control, ioctl};
 use crate::format::{BLOCK_SIZE, MAX_NAME_LEN, Timestamp};
 use crate::volume::{self, AttrChange, Pinned, RenameMode};
 
-/// The last worker to end drops it, which the sender's other end can wait for.
+/// The workers share this, and the last to end drops it. That closes the channel, by which the
+/// daemon learns that no worker is left.
 pub(super) struct Dispatcher(pub Arc<Server>, #[expect(dead_code)] pub Sender<()>);
 
 impl Server {

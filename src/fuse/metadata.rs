@@ -45,8 +45,8 @@ impl Server {
         mut change: AttrChange,
         kill_privileges: bool,
     ) -> Result<Inode> {
-        // The kernel asks for nothing but a loss of privileges by asking for nothing at all:
-        // before a write, and for chown(-1, -1).
+        // A SETATTR that changes nothing is the kernel's way of asking for setuid and setgid to be
+        // cleared. It sends one before a write, and for chown(-1, -1).
         let is_empty = change == AttrChange { ctime: change.ctime, ..Default::default() };
         if self.kernel().leaves_privileges && kill_privileges {
             change.clear_permissions =

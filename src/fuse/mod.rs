@@ -10,8 +10,9 @@
 //! - No thread that holds the connection ever waits for the kernel to finish a request. If the
 //!   daemon were killed then, the thread could not end, so the connection would stay open, so the
 //!   request would never fail. That rules out invalidating entries or the pages of files.
-//! - A worker never waits for another request, nor for a read from storage that is known to be slow.
-//!   What must wait goes to the blocking pool.
+//! - A worker never waits for another request: what must do so goes to the blocking pool. So does a
+//!   lookup, listing or read that needs a block from storage that is known to be slow. An OPEN or a
+//!   change waits for such a block on its worker.
 //!
 //! # Threads
 //!

@@ -37,7 +37,7 @@ struct Writers {
     hole_was_read: bool,
 }
 
-/// Archivers skip the contents of such a file.
+/// Whether the file has a size but no blocks. Archivers such as `tar -S` take it for zeros unread.
 fn is_one_hole(file: &Inode) -> bool {
     file.kind == FileKind::File && file.size > 0 && file.sectors() == 0
 }
@@ -92,7 +92,9 @@ impl Server {
         } else {
             self.count_handle(number, flags)
         };
-        // A read from the kernel's cache is not seen here. Where the next one matters, the cache goes.
+        // The daemon never sees a read that the kernel serves from its cache. If it must see the
+        // next one, to set atime or to learn that a hole is being mapped, the reply has the kernel
+        // drop that cache.
         let reads = access != OpenAccMode::O_WRONLY;
         let sets_atime = flags.0 & libc::O_NOATIME == 0
             && (!self.kernel().caches_writes || self.notes_every_access())

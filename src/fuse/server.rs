@@ -264,7 +264,8 @@ impl Server {
         self.volume.inode(file).is_ok_and(|file| file.blocks <= SMALL_FILE_BLOCKS)
     }
 
-    /// Sees to the freeing of a file that has just lost a pin. `waiting` is the volume's answer.
+    /// Frees a file that has just lost its last pin, now or in a batch. `waiting` is what
+    /// [`Volume::unpin_lazily`] returned: how many files await freeing, or `None` if this one stays.
     pub fn free_if_unused(self: &Arc<Self>, file: InodeNo, waiting: Option<usize>) {
         let Some(waiting) = waiting else { return };
         let Ok(file) = self.volume.inode(file) else { return self.volume.reap_put_off() };
@@ -318,7 +319,8 @@ impl Server {
         self.pool.run(move || work(&server));
     }
 
-    /// Unlike those of a file, the pages of a listing are never locked during a request.
+    /// Has the kernel drop a cached listing. That is safe, unlike for a file's data: the kernel
+    /// holds no page of a listing locked while it waits for the daemon.
     pub fn drop_cached_listing(&self, dir: InodeNo) {
         self.invalidate(dir, 0);
     }

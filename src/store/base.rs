@@ -48,7 +48,7 @@ impl Store {
         std::iter::successors(Some(self), |store| store.base())
     }
 
-    /// As the layer has recorded it. It is empty if that is lost, or this is no layer.
+    /// The base's name, as the layer has recorded it. It is empty if that is lost, or this is no layer.
     pub fn base_name(&self) -> &[u8] {
         &self.base_name
     }
@@ -57,7 +57,8 @@ impl Store {
         self.base().ok_or(NO_BASE.at(at.local()))
     }
 
-    /// That of the image which holds `run`, among whose usable blocks it must lie.
+    /// The geometry of the image that holds `run`: this one, or a base. Fails unless `run` lies
+    /// among that image's usable blocks.
     pub fn geometry_around(&self, run: Run) -> Result<Geometry, Flaw> {
         let geometry = self.chain().nth(run.start.depth() as usize).ok_or(NO_BASE)?.geometry();
         geometry.validate_run(Run::new(run.start.local(), run.len)).map(|_| geometry)
@@ -77,7 +78,8 @@ impl Store {
         Ok(header.as_ref().map(VolumeHeader::inherited))
     }
 
-    /// Two stores that give the same one have the same contents.
+    /// An id for the contents: two stores with the same id hold the same blocks. It is the seal's
+    /// id if the image has one and is only read, and otherwise a random one for this opening.
     pub fn contents_id(&self) -> SealId {
         match self.opened.seal_id {
             id if id != SealId::default() && !self.access.writes() => id,

@@ -33,7 +33,8 @@ impl Cache {
         Cache { capacity, dirty, writing, clean, logged, clock, hits: 0, misses: 0 }
     }
 
-    /// Leaves one of so many `parts` to others, but keeps at least `least` blocks.
+    /// Shrinks the cache by one part in `parts`, for another cache to use, but not below `least`
+    /// blocks.
     pub fn give_up_share(&mut self, parts: usize, least: usize) {
         self.capacity = (self.capacity - self.capacity / parts).max(least);
     }

@@ -57,7 +57,8 @@ impl Store {
         self.superblock.lock().moved_journal
     }
 
-    /// Makes the journal account for all blocks read so far. The caller keeps other writers out.
+    /// For a repair: moves the journal's position past the newest stamp that has been read, so that
+    /// no such block counts as premature any more. The caller keeps other writers out.
     pub fn accept_premature_blocks(&self) -> Result<()> {
         let Some((stamp, _)) = self.premature.lock().take() else { return Ok(()) };
         self.checkpoint_with(&mut self.superblock.lock(), |next| {
@@ -126,7 +127,8 @@ impl Store {
         next.image_len = self.progress.durable_len.load(SeqCst);
         edit(&mut next);
         if next.moved_journal.is_some_and(|run| run.end().offset().0 > next.image_len) {
-            // Or a copy that is cut short of the journal could pass for whole.
+            // The superblock must record a length that covers the moved journal, so that length is made
+            // durable first. Otherwise a copy that ends before the journal could pass for whole.
             self.barrier_for_homes()?;
             next.image_len = self.progress.durable_len.load(SeqCst);
         }
@@ -187,7 +189,8 @@ impl Store {
         };
         let [first, second] = Superblock::COPIES;
         write(first).inspect_err(|error| {
-            // There is no telling where replay would look for the next record.
+            // The failed write may have landed or not. Replay could then start from either
+            // superblock, so there is no safe place for the next record.
             if restarts {
                 self.halt(format!("the superblock could not be written ({error})"));
             }

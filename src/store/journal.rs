@@ -53,7 +53,9 @@ impl Store {
         }
     }
 
-    /// Whether the next record may need host storage that the start of the fixed journal has.
+    /// Whether the journal has moved, or has advanced in a fixed place that partly lacks host
+    /// storage. The next record may then need new storage; [`Store::settle`] ends that by
+    /// restarting the journal.
     pub fn journal_is_sparse(&self) -> bool {
         let journal = self.journal.lock();
         let is_at_start = journal.head.0.is_multiple_of(journal.ring.bytes());
@@ -85,7 +87,8 @@ impl Store {
         Ok(())
     }
 
-    /// Like [`Store::flush`], for a caller who is promised that the image keeps it all.
+    /// Flushes, and then verifies that the image is still this writer's. Use it for `fsync`: a
+    /// flush alone also succeeds on an image that has been deleted or taken over.
     pub fn sync(&self) -> Result<()> {
         self.flush().and_then(|()| self.verify_tenure())
     }

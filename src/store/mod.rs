@@ -91,9 +91,10 @@ pub(crate) struct Store {
     halted: OnceLock<String>,
     /// See [`Store::watch_attachment`].
     is_attached: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
-    /// Closed, or has committed after its mount went.
+    /// No more may be written: the image is closed, or a commit has found that the mount has gone.
     finished: AtomicBool,
-    /// Has checkpointed after its mount went, so a copy may still need the records it gave up.
+    /// A superblock was written after the mount went. A copy in progress may have read the one
+    /// before, and need the records that it names, so no new record may overwrite them.
     ring_is_frozen: AtomicBool,
     /// See [`Store::create`].
     is_draft: AtomicBool,
@@ -103,7 +104,7 @@ pub(crate) struct Store {
     pub counters: Counters,
 }
 
-/// How far the journal has got. All only rise, but for the last two.
+/// How far the journal has got. All fields only rise, except `durable_len` and `ring_bytes`.
 #[derive(Default)]
 struct Progress {
     /// The end of the last record that changed something.
@@ -197,9 +198,10 @@ impl Store {
 
     /// Gives the store a way to ask whether its mount is still there.
     ///
-    /// A copy of the image may start the moment it is not. Such a copy can miss a later record, so
-    /// that record's blocks must never go home: the store stops writing once it has made one. It can
-    /// also miss a later superblock, so no record may follow one.
+    /// A user may start copying the image as soon as the unmount returns, while the daemon still runs.
+    /// If the daemon then commits, the copy may already be past the journal, so that record's blocks
+    /// must never go home: the store stops writing after it. If the daemon writes a superblock, the
+    /// copy may already have the older one, so no further record may overwrite the journal.
     pub fn watch_attachment(&self, is_attached: impl Fn() -> bool + Send + Sync + 'static) {
         let _ = self.is_attached.set(Box::new(is_attached));
     }
@@ -269,7 +271,8 @@ impl Store {
         }
     }
 
-    /// In a copy of a mounted image, later parts are newer than the journal that was copied first.
+    /// Reads a block, and treats it as damaged if its stamp is past the end of the journal. That
+    /// happens in a copy of a mounted image, whose journal was copied before the block changed.
     fn read_accounted_for(&self, at: BlockNo) -> Result<(Arc<Block>, Identity)> {
         if at.is_inherited() {
             return self.read_inherited(at);

@@ -263,10 +263,12 @@ impl Store {
         self.write_superblock(&mut current, next, true)?;
         drop(current);
         if is_upgrade {
-            // Neither copy may let an older program in once anything is beyond it.
+            // Flush the second superblock too, before anything uses the new features. An older
+            // program could otherwise open the image through that copy.
             self.barrier(Barrier::Superblock)?;
         }
-        // On a full host, what the journal has must do.
+        // A full host must not keep the image from opening. The journal then uses the storage that
+        // it has.
         self.back_journal().or_else(|error| if error.is_full() { Ok(()) } else { Err(error) })
     }
 }

@@ -130,14 +130,16 @@ impl ReadAhead {
         Arc::new(ReadAhead { latency: device.latency(), device, doubt, state, pool })
     }
 
-    /// Learns from a read of the device. One from a cache takes a fraction of this.
+    /// Turns read-ahead on if a read of the device was slow. One from the host's cache takes a
+    /// fraction of the time allowed here.
     pub fn note_read(&self, bytes: u64, took: Duration) {
         if self.latency == Latency::Unknown && took > Duration::from_micros(700 + bytes / 400) {
             self.doubt.store(DOUBT, Relaxed);
         }
     }
 
-    /// Runs `read`, which reads these bytes of the device.
+    /// Runs `read`, which reads these bytes of the device. On slow storage it first starts reading
+    /// ahead, and loads the chunks that `read` needs, or fails if this thread may not wait.
     pub fn around<T>(
         self: &Arc<Self>,
         bytes: Range<u64>,
@@ -191,7 +193,8 @@ impl ReadAhead {
         };
         let end = (next + ahead).min(self.device.len().div_ceil(CHUNK_BYTES));
         let unasked: Vec<u64> = (next..end).filter(|number| !known(*number).is_asked_for).collect();
-        // It waits until half of the lead is used up, so that the requests are large.
+        // Ask for more only once the reader has used half of what was read ahead, so that requests
+        // are large.
         if unasked.first().is_none_or(|first| first - next > ahead / 2) {
             return;
         }

@@ -111,7 +111,7 @@ impl Replayed {
     }
 
     /// Brings a block up to date from any mixture of the versions that it has had since the tail.
-    /// Returns whether nothing of those is left.
+    /// Returns whether a record rebuilt it from zeros, so that its old bytes do not matter.
     pub fn apply(&self, at: BlockNo, block: &mut [u8]) -> bool {
         let mut is_rebuilt = false;
         let first = self.patches.partition_point(|patch| patch.block < at);

@@ -15,7 +15,8 @@ use crate::device::Hosted;
 use crate::error::{Error, Result};
 use crate::format::{BLOCK_BYTES, Superblock};
 
-/// Between syncs, this many times as long passes as a look takes.
+/// Between syncs, the next check of the superblock is due after this many times as long as a check
+/// takes.
 const WORK_PER_LOOK: u32 = 200;
 
 pub(super) struct Tenure {
@@ -36,7 +37,8 @@ impl Store {
         self.tenure.get_or_init(begin).sequence.store(written.sequence, SeqCst);
     }
 
-    /// Call this before writing anything. It is [`Store::ensure_writable`], and now and then a look.
+    /// Call this before writing anything. It is [`Store::ensure_writable`], and when a check is
+    /// due, it also verifies that the image is still this writer's.
     pub fn ensure_ours(&self) -> Result<()> {
         self.ensure_writable()?;
         match self.tenure.get().filter(|_| self.device.hosted().is_some()) {
@@ -45,7 +47,7 @@ impl Store {
         }
     }
 
-    /// Looks now, and halts if the image is lost.
+    /// Checks the host file and the superblock now, and halts if the image is no longer this writer's.
     pub(super) fn verify_tenure(&self) -> Result<()> {
         self.ensure_not_halted()?;
         let (Some(tenure), Some(host)) = (self.tenure.get(), self.device.hosted()) else {
@@ -56,7 +58,7 @@ impl Store {
             self.halt(why.clone());
             return Err(Error::refused(Errno::EIO, why));
         }
-        // The shorter of two, as one may have lost its core for a while.
+        // Go by the quicker of the last two checks, as the thread may have been preempted during one.
         let (mut schedule, took) = (tenure.schedule.lock(), started.elapsed());
         *schedule = (started + took.min(schedule.1) * WORK_PER_LOOK, took);
         Ok(())

@@ -9,7 +9,7 @@ use crate::format::node::{MAX_LEVEL, MAX_VALUE_LEN, Node, NodeMut, item_size};
 use crate::format::{BODY_SIZE, BlockNo, Identity, Inode, InodeTree, VolumeTree, encode_number};
 use crate::store::Reader;
 
-/// A node that falls below the first joins a neighbour, if the two together stay below the second.
+/// A node that uses less than `SPARSE` joins a neighbour, if together they use no more than `ROOMY`.
 const SPARSE: usize = BODY_SIZE * 2 / 5;
 const ROOMY: usize = BODY_SIZE * 7 / 8;
 
@@ -245,7 +245,8 @@ impl<'a, 'w> TreeMut<'a, 'w> {
                     .items()
                     .enumerate()
                     .map(|(index, (key, value))| (lowest(index, key), value));
-                // The child at `step` is the one that is sure not to be inherited.
+                // Keep the block of the child at `step`. In a layer, `make_own` has copied that
+                // one, while its neighbour may be inherited and so cannot change.
                 let (kept, other) =
                     (parent.child(step.index), parent.child(2 * right - 1 - step.index));
                 self.node_mut(Some(kept))?.fill(first.level(), first.items().chain(moved));

@@ -47,7 +47,8 @@ enum Stage {
     FreeNumbers,
     Nameless,
     Data,
-    /// Files are moved away in the same round in which the reason to doubt them goes.
+    /// Rewriting checksums or reference counts makes doubtful data look sound. So the files that
+    /// have it are moved to lost+found first, in the same round.
     Doubts,
     Counts,
 }
@@ -133,7 +134,8 @@ pub(crate) fn repair(
     for round in 0..MOST_ROUNDS {
         let mut survey = Survey::of_metadata(&volume, &strays, watcher)?;
         if has_new_checksums {
-            // Of two files that claim a block, they can suit only one.
+            // The last round computed lost checksums afresh. Where two files claim one block, the
+            // new checksum fits the salt of only one, so verify the data again to find the other.
             bad = survey.find_bad_data()?;
         }
         survey.conclude(bad.clone())?;

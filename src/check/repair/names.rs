@@ -101,7 +101,8 @@ impl Round<'_, '_> {
         }
         let generation = survey.source.strays.directory_generation(number);
         if generation.is_some() {
-            // A child that cannot exist is a gap, which the leaves then fill.
+            // Point the root to block 0, which can be no node. The next survey sees a gap there,
+            // and fills it with the directory's stray leaves.
             fill_inner(&mut dir.content, 1, &[(0, BlockNo(0))]);
         }
         self.note(

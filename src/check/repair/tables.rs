@@ -11,7 +11,8 @@ use crate::format::{BLOCK_SIZE, Block, BlockNo, Geometry, GroupNo, Identity, Run
 impl Survey<'_> {
     /// Makes it safe to allocate. Returns whether anything had to be written.
     ///
-    /// What vouches for a table is written after it, since an empty summary hides a lost bitmap.
+    /// Bitmaps are written first, then summaries, then the header. If this is interrupted, no
+    /// summary or count then vouches for a table that is still wrong.
     pub(super) fn write_tables(&self) -> Result<bool> {
         let (mut summaries, mut needs_header, mut has_written) = (BTreeSet::new(), false, false);
         for defect in &self.defects.0 {

@@ -86,7 +86,8 @@ struct Worker {
     is_follower: bool,
     /// When the follower began its request.
     since: Instant,
-    /// On the caller's core it finds the next request there already. If not, the caller may have moved.
+    /// The follower had to wait for this request. While it shares the caller's core, the next
+    /// request is always there already, so a wait suggests that the caller has moved.
     has_waited: bool,
     caller: Option<Process>,
 }

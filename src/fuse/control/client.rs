@@ -67,7 +67,7 @@ pub(crate) fn submit(dir: &Path, job: &Job) -> Result<()> {
 
 /// Has the daemon write a copy of its volume into `target`. `progress` hears how many bytes of how many.
 pub(crate) fn copy(dir: &Path, target: &File, mut progress: impl FnMut(u64, u64)) -> Result<()> {
-    // Open, it keeps the mount from going meanwhile.
+    // While this is open, the mount is busy and cannot be unmounted under the copy.
     let top = File::open(dir)?;
     if top.metadata()?.dev() == target.metadata()?.dev() {
         return Err(Error::refused(
@@ -108,7 +108,7 @@ pub(crate) fn clone(from: &Path, dir: &Path, name: &OsStr) -> Result<(), (bool, 
         SFlag::S_IFLNK => nix::unistd::symlinkat(".", nix::fcntl::AT_FDCWD, &to),
         kind => mknod(&to, kind, Mode::empty(), 0),
     };
-    // The daemon has the better words, if the call got that far.
+    // If the call reached the daemon and failed there, its verdict has a fuller message than the errno.
     let verdict = verdict(dir, &job);
     made.or_else(|errno| verdict.and(Err(errno.into()))).map_err(|error| (false, error))
 }

@@ -73,7 +73,8 @@ impl Server {
             copy.state.lock().bytes += bytes;
             if looked.elapsed() > BETWEEN_REPORTS {
                 looked = Instant::now();
-                // It fails once the command has gone.
+                // `target` is the command's descriptor in `/proc`. Once the command has ended, this
+                // fails and so calls the copy off.
                 target.symlink_metadata()?;
             }
             Ok(())

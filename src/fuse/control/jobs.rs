@@ -95,8 +95,9 @@ impl Jobs {
 }
 
 impl Server {
-    /// Answers a set of what follows the prefix. The kernel checks no permission for it, and with
-    /// its writeback cache would stamp a regular file, so only a directory takes a job.
+    /// Handles a `setxattr` of a control name, given without its prefix, by keeping the job for
+    /// later. The kernel checks no permission for that call, and with its writeback cache would
+    /// change a regular file's ctime, so only a directory takes a job.
     pub(in crate::fuse) fn accept_job(
         &self,
         caller: Caller,
@@ -154,7 +155,8 @@ impl Server {
         None
     }
 
-    /// Answers a get of what follows the prefix. Only for the pool.
+    /// Answers a `getxattr` of a control name, given without its prefix. It may wait, so call it
+    /// only from the blocking pool.
     pub(in crate::fuse) fn answer(
         self: &Arc<Self>,
         caller: Caller,
@@ -218,7 +220,8 @@ impl Server {
 
     fn run(&self, caller: Caller, dir: InodeNo, job: Job) -> Result<()> {
         match job {
-            // The kernel refused the call that would have run it, and the caller knows why.
+            // The clone is still waiting, so the kernel refused the `mkdir` or the like that would
+            // have run it. The command reports that call's errno.
             Job::Clone { .. } => Ok(()),
             _ if dir != self.root => Err(not_the_top()),
             _ if !caller.owns_mount() => Err(not_the_owner()),

@@ -14,7 +14,8 @@ use crate::volume::{Volume, inodes};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stretch {
     pub bytes: Range<u64>,
-    /// Where two stretches of any volumes overlap and have the same one, they have the same bytes.
+    /// A hash of where the bytes are stored. If two stretches, of any volumes, have the same origin,
+    /// they have the same bytes where they overlap. `None` for inline data and unwritten space.
     pub origin: Option<u128>,
 }
 

@@ -42,7 +42,8 @@ impl Remaining {
             let room = alloc::available_blocks(txn) + Reserve::largest_write(txn.geometry());
             left.to_punch.start =
                 extents::remove(txn, file, left.to_punch.start, left.to_punch.end, Pace::InSteps)?;
-            // Blocks cannot be taken by the transaction that frees them.
+            // A transaction cannot reuse the blocks that it frees. If the allocation needs them,
+            // commit the punch first and allocate in the next step.
             if left.to_allocate.end - left.to_allocate.start > room {
                 return Ok(left);
             }

@@ -162,7 +162,8 @@ impl Volume {
             return Ok(());
         }
         if file.flags.contains(InodeFlags::APPEND_ONLY) {
-            // The kernel writes whole pages back, so an append arrives with old bytes before it.
+            // The kernel sends cached writes as whole pages, so an append can arrive with old bytes
+            // before it. Allow the write if it leaves those as they are.
             let mut scratch = Vec::new();
             let (_, old) = self.read_locked(file.number, offset, data.len(), &mut scratch)?;
             // A later append that overtook this one has left zeros in its place.

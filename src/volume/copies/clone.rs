@@ -306,7 +306,8 @@ impl Volume {
         place: impl Fn(&mut Transaction<'_>, &mut Inode) -> Result<T>,
     ) -> Result<(T, Pinned<'_>)> {
         let mut linked = FxHashMap::default();
-        // Declared before the writer, which dropping it needs: also in a panic, that goes first.
+        // Dropping this pin may delete the copy, which takes the writer's lock. It is declared
+        // before `writer` so that the lock is released first, also on an error or a panic.
         let top;
         let mut writer = self.disk.writer();
         let (source, first, mut progress) = writer.update(|txn| {

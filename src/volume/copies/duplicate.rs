@@ -47,7 +47,8 @@ struct Duplicate<'a> {
     packer: Packer<'a>,
     /// By the framer's numbers.
     stored: Vec<Stored>,
-    /// A stale extent has another salt than the owner of its blocks, and so is read for itself, and fails.
+    /// The blocks copied so far, by salt. A stale extent has another salt than the true owner of its
+    /// blocks, so it does not share that owner's copy: it is read again, and fails its checksums.
     seen: FxHashMap<Salt, Seen>,
     /// Where the plain blocks from an address of the source on have gone.
     pieces: BTreeMap<(Salt, BlockNo), Piece>,
@@ -57,7 +58,8 @@ struct Duplicate<'a> {
 }
 
 impl Volume {
-    /// Others may go on writing. They wait only while a snapshot is taken, which has no name.
+    /// Writes a copy of the volume to `device`. Others may go on writing: they wait only while a
+    /// nameless snapshot is taken, from which the copy is then made.
     pub fn duplicate(&self, device: Arc<dyn Device>, progress: Progress<'_>) -> Result<()> {
         self.duplicate_as(device, false, progress)
     }

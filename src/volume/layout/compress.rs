@@ -28,7 +28,8 @@ struct Wish {
 struct Pending {
     /// Where the first piece lies now. If that is all and does not shrink, it stays there.
     source: Vec<Extent>,
-    /// Those of the first piece, and all the others.
+    /// The wishes for the frame's first piece as first added, and then all the others. If the data
+    /// stays plain, the former already point to it.
     wishes: [Vec<Wish>; 2],
 }
 

@@ -190,8 +190,9 @@ impl Volume {
     }
 }
 
-/// A file that has blocks to itself salts them afresh, so that its extents can be joined. Shared ones
-/// cannot keep the salt of their writer, whose earlier versions of them may have lain in the new place.
+/// The salt for blocks that have just been moved. A sole owner gets a fresh one, so that its
+/// extents can be joined. Shared blocks get the salt of this pass. They cannot keep their old one:
+/// the file that wrote them may once have had other data in the new place, with that same salt.
 fn salt_after_move(txn: &Transaction<'_>, moves: &[(InodeNo, Extent)]) -> Result<Salt> {
     Ok(match moves {
         [(file, new)] => extents::fresh_salt(txn, &inodes::load(txn, *file)?, *new),

@@ -144,7 +144,8 @@ impl Volume {
             let mut inode = inodes::load(txn, number)?;
             let wanted = inode.flags.difference(InodeFlags::USER) | flags & InodeFlags::USER;
             let before = std::mem::replace(&mut inode.flags, wanted);
-            // An immutable file takes no other change along with staying so.
+            // For the check below, the file counts as immutable only if the call keeps that flag
+            // and changes another. Setting or clearing the flag itself is allowed.
             inode.flags.set(
                 InodeFlags::IMMUTABLE,
                 (before & wanted).contains(InodeFlags::IMMUTABLE) && before != wanted,

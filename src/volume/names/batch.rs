@@ -24,7 +24,8 @@ pub(crate) enum Body {
     Inline(Vec<u8>),
     /// These of the blocks that come with the batch.
     Blocks(std::ops::Range<FileBlock>),
-    /// What is in the volume already. The file takes the place of an owner, or is a further one.
+    /// Blocks that are in the volume already. With `is_shared` the file becomes a further owner of
+    /// them; without, it takes over the ownership that the caller had.
     Stored { extents: Vec<Extent>, is_shared: bool },
 }
 

@@ -29,7 +29,8 @@ impl Owner {
 /// What to create. The directory adds some of its flags.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct NewInode<'a> {
-    /// Unless it is one, the directory also adds its group if it is setgid, and its default ACL.
+    /// A copy of an existing file keeps its own group and ACL. Any other inode gets the directory's
+    /// default ACL, and its group if the directory is setgid.
     pub is_copy: bool,
     pub kind: FileKind,
     pub permissions: u16,

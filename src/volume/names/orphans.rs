@@ -12,7 +12,7 @@ use crate::format::{FileBlock, Inode, InodeFlags, InodeNo, VolumeTree};
 use crate::tree::Tree;
 use crate::volume::{Volume, directory, inodes, xattrs};
 
-/// Each deletion gives this many of the stalled ones the chance to fail again.
+/// After each deletion, the orphans that lacked room are retried until this many in a row fail again.
 const MOST_RETRIES: usize = 8;
 
 impl Volume {
