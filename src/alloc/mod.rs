@@ -71,7 +71,7 @@ impl Disk {
 
     /// Like [`Disk::update`], and returns the writer still locked. If `change` needs a block that
     /// slow storage has yet to deliver, this unlocks the writer, loads the block and starts again.
-    fn update_and_hold<T>(
+    pub fn update_and_hold<T>(
         &self,
         mut change: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<(T, Writer<'_>)> {

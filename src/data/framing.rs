@@ -18,8 +18,8 @@ use crate::error::Result;
 use crate::format::{BLOCK_SIZE, Geometry};
 
 /// A longer frame compresses better, but a read of any byte decodes it all, and a bad block costs it all.
-const FRAME_BLOCKS: u64 = 128;
-const FRAMES_PER_THREAD: usize = 3;
+const FRAME_BLOCKS: u64 = 64;
+const FRAMES_PER_THREAD: usize = 8;
 
 /// A compression level of zstd.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,7 +17,7 @@ use crate::error::Result;
 use crate::format::{
     BLOCK_BYTES, BLOCK_SIZE, Block, BlockNo, Extent, Features, FileBlock, Inode, Run, checksum,
 };
-use crate::store::Reader;
+use crate::store::{Reader, View};
 
 /// A database page of 16 KiB, however it is aligned. More is not worth writing twice.
 const MOST_LOGGED_BLOCKS: u64 = 5;
@@ -76,7 +76,8 @@ impl Staged<'_> {
         let part = |from: FileBlock, to: FileBlock| {
             &blocks[(from - first) as usize * BLOCK_SIZE..(to - first) as usize * BLOCK_SIZE]
         };
-        let (mut place, routes) = self.plan(file, first, end)?;
+        let (mut place, routes) =
+            self.lease.disk.store.look(|view| self.plan(view, file, first, end))?;
         for route in routes {
             let from = match route {
                 Route::Fill(extent) | Route::Log { block: extent, .. } => extent.first,
@@ -110,13 +111,13 @@ impl Staged<'_> {
 
     fn plan(
         &self,
+        view: &View<'_>,
         file: &Inode,
         first: FileBlock,
         end: FileBlock,
     ) -> Result<(Placement, Vec<Route>)> {
-        let view = self.lease.disk.store.view();
-        let present = extents::within(&view, file, first, end, usize::MAX)?;
-        let (mut place, mut routes) = (extents::placement(&view, file, first)?, Vec::new());
+        let present = extents::within(view, file, first, end, usize::MAX)?;
+        let (mut place, mut routes) = (extents::placement(view, file, first)?, Vec::new());
         let file_end = FileBlock::at_or_after(file.size);
         let logged_end = match self.era {
             Some(_) if end - first <= MOST_LOGGED_BLOCKS => end,
@@ -134,10 +135,10 @@ impl Staged<'_> {
             for block in (extent.first.0..extent.end().min(logged_end).0).map(FileBlock) {
                 let Some(block) = extent.clip(block, block + 1) else { continue };
                 let mut crc = Vec::new();
-                if sharing::owners(&view, block.run)?.owners == 1 {
+                if sharing::owners(view, block.run)?.owners == 1 {
                     let is_logged = !view.logged_data(block.run).is_empty();
                     if !is_logged {
-                        tables::read_crcs(&view, block, &mut crc)?;
+                        tables::read_crcs(view, block, &mut crc)?;
                     }
                     routes.push(Route::Log {
                         block,

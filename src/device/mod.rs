@@ -22,7 +22,7 @@ pub(crate) use hosted::{Holder, Hosted};
 pub(crate) use memory::MemoryDevice;
 
 /// The unit in which slow storage is read.
-pub(crate) const CHUNK_BYTES: u64 = 256 << 10;
+pub(crate) const CHUNK_BYTES: u64 = 128 << 10;
 const ROOM_AHEAD: u64 = 8 << 20;
 
 /// How long a read may take.

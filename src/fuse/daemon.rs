@@ -112,7 +112,10 @@ impl Daemon {
             config,
         )?;
         server.set_notifier(session.notifier());
-        if let Some(mount) = &server.mount {
+        // The kernel reads as much around each fault in a mapping, all of which would be fetched.
+        let is_remote =
+            server.volume.store().chain().any(|it| it.device().latency() == Latency::High);
+        if let Some(mount) = server.mount.as_ref().filter(|_| !is_remote) {
             let _ = std::fs::write(
                 format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
                 READ_AHEAD_KIB,

@@ -46,6 +46,10 @@ impl Device for Slow {
         Latency::High
     }
 
+    fn has_cached(&self, at: Offset) -> bool {
+        self.traffic.lock().loaded.contains(&(at.0 / CHUNK_BYTES))
+    }
+
     fn read(&self, at: Offset, buf: &mut [u8]) -> io::Result<()> {
         self.load(at, buf.len() as u64).and_then(|()| self.image.read(at, buf))
     }
@@ -119,11 +123,15 @@ fn a_wait_for_metadata_holds_up_no_commit() -> Verdict {
     touch(root)?;
     device.traffic.lock().is_stalled = true;
     std::thread::scope(|scope| {
-        let waiters = [scope.spawn(|| volume.inode(far)), scope.spawn(|| touch(far))];
+        let waiters = [
+            scope.spawn(|| volume.inode(far)),
+            scope.spawn(|| touch(far)),
+            scope.spawn(|| volume.link(far, root, b"link").map(|it| (*it).clone())),
+        ];
         let patience = std::time::Duration::from_secs(60);
         let are_waiting = !device
             .changed
-            .wait_while_for(&mut device.traffic.lock(), |it| it.waiting < 2, patience)
+            .wait_while_for(&mut device.traffic.lock(), |it| it.waiting < 3, patience)
             .timed_out();
         let (done, is_done) = std::sync::mpsc::channel();
         scope.spawn(move || done.send(touch(root).is_ok()));

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{Contents, Store};
+use super::Store;
 use crate::device::Device;
 use crate::error::{Flaw, Result};
 use crate::format::{BLOCK_BYTES, BLOCK_SIZE, BlockNo, Superblock, checksum};
@@ -66,12 +66,10 @@ impl Store {
         &self,
         start: BlockNo,
         blocks: &mut [u8],
-        contents: Contents,
     ) -> io::Result<Vec<BlockNo>> {
         let bytes = start.offset().0..start.offset().0 + blocks.len() as u64;
-        let mut unreadable = self
-            .read_ahead
-            .around(bytes, contents, || read_blocks(&*self.device, start, blocks))?;
+        let mut unreadable =
+            self.read_ahead.around(bytes, || read_blocks(&*self.device, start, blocks))?;
         self.counters.bytes_read.add(blocks.len() as u64);
         if let Some(replayed) = &self.replayed {
             for (at, block) in (start.0..).map(BlockNo).zip(blocks.chunks_mut(BLOCK_SIZE)) {
@@ -95,7 +93,7 @@ impl Store {
             return Ok(flaws.into_iter().map(|(at, flaw)| (at.seen_from_above(1), flaw)).collect());
         }
         loop {
-            let unreadable = self.read_replayed(start, blocks, Contents::Data)?;
+            let unreadable = self.read_replayed(start, blocks)?;
             let flaws = verify(start, blocks, &unreadable, expected.iter().copied());
             if flaws.iter().filter(|(at, _)| self.device.distrust(at.offset())).count() == 0 {
                 return Ok(flaws);

@@ -32,7 +32,7 @@ use self::frames::Frames;
 use self::journal::Journal;
 pub(crate) use self::media::{UNREADABLE, read_blocks};
 pub(crate) use self::open::{Access, read_superblocks};
-use self::read_ahead::{Contents, ReadAhead};
+use self::read_ahead::ReadAhead;
 pub(crate) use self::read_ahead::{is_missing, when_at_hand, with_waiting, without_waiting};
 use self::recovery::Replayed;
 use self::tenure::Tenure;
@@ -152,6 +152,11 @@ impl Reader for View<'_> {
 impl Store {
     pub fn view(&self) -> View<'_> {
         View { store: self, header: self.header.read() }
+    }
+
+    /// Runs `read` on a view, which it lets go of while slow storage delivers what is missing.
+    pub fn look<T>(&self, mut read: impl FnMut(&View<'_>) -> Result<T>) -> Result<T> {
+        when_at_hand(|| without_waiting(|| read(&self.view())))
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -301,7 +306,7 @@ impl Store {
             .map_err(|flaw| flaw.at(at))?;
         let mut block = Arc::new(Block::new_zeroed());
         let bytes = Arc::make_mut(&mut block).as_mut_bytes();
-        let is_readable = self.read_replayed(at, bytes, Contents::Metadata)?.is_empty();
+        let is_readable = self.read_replayed(at, bytes)?.is_empty();
         match block.validate(at, self.checksummer) {
             Ok(identity) => Ok((block, identity)),
             Err(_) if self.device.distrust(at.offset()) => self.read_home(at),

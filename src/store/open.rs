@@ -12,7 +12,7 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::cache::Cache;
 use super::frames::Frames;
 use super::recovery::Replayed;
-use super::{Contents, Journal, ReadAhead, Store, read_base_name, read_blocks};
+use super::{Journal, ReadAhead, Store, read_base_name, read_blocks};
 use crate::device::{Barrier, Device, Hosted, backing};
 use crate::error::{Flaw, Location, Result};
 use crate::format::{
@@ -237,7 +237,7 @@ impl Store {
                 .flat_map(|row| row.chunks(MOST_BLOCKS_PER_WRITE))
             {
                 buf.resize(row.len() * BLOCK_SIZE, 0);
-                self.read_replayed(row[0], &mut buf, Contents::Data)?;
+                self.read_replayed(row[0], &mut buf)?;
                 self.device.write(row[0].offset(), &buf)?;
             }
             self.barrier_for_homes()?;

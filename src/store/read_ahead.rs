@@ -18,12 +18,13 @@ use crate::blocking_pool::BlockingPool;
 use crate::device::{CHUNK_BYTES, Device, Latency, Offset};
 use crate::error::{Error, Result};
 
-const CHUNKS_PER_LOAD: u64 = 4;
+const CHUNKS_PER_LOAD: u64 = 8;
 const MOST_LOADS: usize = 8;
-/// So many chunks in a row make a stream, which is then read as far ahead as it has come.
-const STREAM: u64 = 3;
-/// Metadata lies together, and is wanted in any order.
-const AHEAD_OF_METADATA: u64 = 8;
+/// A read that has to wait takes at least this many, as its neighbours are often wanted next.
+const CHUNKS_PER_MISS: u64 = 3;
+/// So many chunks in a row make a stream, which is then read half as far ahead as it has come. With
+/// fewer, starting a program would fetch much that it never uses.
+const STREAM: u64 = 24;
 const MOST_CHUNKS_KNOWN: usize = 1 << 16;
 /// After a slow read, it takes this many quick loads to believe that the storage is quick.
 const DOUBT: u32 = 8;
@@ -33,12 +34,6 @@ const MOST_ATTEMPTS: usize = 64;
 thread_local! {
     static MAY_WAIT: Cell<bool> = const { Cell::new(true) };
     static MUST_WAIT: Cell<bool> = const { Cell::new(false) };
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Contents {
-    Metadata,
-    Data,
 }
 
 pub(super) struct ReadAhead {
@@ -143,7 +138,6 @@ impl ReadAhead {
     pub fn around<T>(
         self: &Arc<Self>,
         bytes: Range<u64>,
-        contents: Contents,
         read: impl FnOnce() -> io::Result<T>,
     ) -> io::Result<T> {
         if self.latency != Latency::High && self.doubt.load(Relaxed) == 0 {
@@ -151,7 +145,7 @@ impl ReadAhead {
             return read().inspect(|_| self.note_read(bytes.end - bytes.start, started.elapsed()));
         }
         let chunks = bytes.start / CHUNK_BYTES..bytes.end.div_ceil(CHUNK_BYTES);
-        if !self.want(chunks.clone(), contents) {
+        if let Some(chunks) = self.want(chunks) {
             if !MAY_WAIT.get() {
                 return Err(io::Error::other(Missing(self.clone(), chunks)));
             }
@@ -160,10 +154,10 @@ impl ReadAhead {
         read()
     }
 
-    /// Starts on what is likely to be wanted next. Returns whether these are at hand.
-    fn want(self: &Arc<Self>, chunks: Range<u64>, contents: Contents) -> bool {
+    /// Starts on what is likely to be wanted next. Returns what to load, unless these are at hand.
+    fn want(self: &Arc<Self>, chunks: Range<u64>) -> Option<Range<u64>> {
         let mut state = self.state.lock();
-        let (mut is_news, mut is_at_hand) = (false, true);
+        let (mut is_news, mut first_missing) = (false, None);
         for number in chunks.clone() {
             let chunk = state.chunks.entry(number).or_default();
             if self.latency == Latency::High {
@@ -171,28 +165,31 @@ impl ReadAhead {
                 chunk.is_loaded = self.device.has_cached(Offset(number * CHUNK_BYTES));
             }
             is_news |= !chunk.was_wanted && (chunk.is_asked_for || !chunk.is_loaded);
-            is_at_hand &= chunk.is_loaded;
+            first_missing = first_missing.or((!chunk.is_loaded).then_some(number));
             (chunk.was_wanted, chunk.is_asked_for) = (true, true);
         }
         if is_news {
-            self.read_on(&mut state, chunks.end, contents);
+            self.read_on(&mut state, chunks.end);
         }
-        is_at_hand
+        let (first, last) = (first_missing?, self.device.len().div_ceil(CHUNK_BYTES));
+        let is_unasked = |number: &u64| state.chunks.get(number).is_none_or(|it| !it.is_asked_for);
+        let more = (chunks.end..last.min(first + CHUNKS_PER_MISS)).take_while(is_unasked).count();
+        Some(first..chunks.end + more as u64)
     }
 
-    fn read_on(self: &Arc<Self>, state: &mut State, next: u64, contents: Contents) {
+    fn read_on(self: &Arc<Self>, state: &mut State, next: u64) {
         let known = |number| state.chunks.get(&number).copied().unwrap_or_default();
         let most = self.device.room_ahead() / CHUNK_BYTES;
-        let behind =
-            (0..next).rev().take(most as usize).take_while(|it| known(*it).was_wanted).count()
-                as u64;
-        let ahead = match contents {
-            Contents::Metadata => (AHEAD_OF_METADATA + behind).min(most),
-            Contents::Data if behind >= STREAM => behind,
-            Contents::Data => 0,
-        };
+        let behind = (0..next)
+            .rev()
+            .take(STREAM.max(2 * most) as usize)
+            .take_while(|it| known(*it).was_wanted)
+            .count() as u64;
+        let ahead = if behind >= STREAM { most.min(behind / 2) } else { 0 };
         let end = (next + ahead).min(self.device.len().div_ceil(CHUNK_BYTES));
-        let unasked: Vec<u64> = (next..end).filter(|number| !known(*number).is_asked_for).collect();
+        let unasked: Vec<u64> = (next..end)
+            .filter(|number| !known(*number).is_asked_for && !known(*number).is_loaded)
+            .collect();
         // Ask for more only once the reader has used half of what was read ahead, so that requests
         // are large.
         if unasked.first().is_none_or(|first| first - next > ahead / 2) {

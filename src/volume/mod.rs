@@ -48,7 +48,7 @@ pub(crate) use self::setup::{Blueprint, Settings, blocks_for_size};
 use crate::alloc::{self, Disk, Maintenance};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, INODES_PER_BLOCK, Inode, InodeNo, NameHash, Timestamp};
-use crate::store::{Reader, Store, View, when_at_hand, without_waiting};
+use crate::store::{Reader, Store, View};
 
 /// The name of the directory of snapshots, in the root.
 pub(crate) const SNAPSHOTS_NAME: &[u8] = b".snapshots";
@@ -109,7 +109,7 @@ impl Volume {
     }
 
     pub fn inode(&self, number: InodeNo) -> Result<Inode> {
-        when_at_hand(|| without_waiting(|| inodes::load(&self.view(), number)))
+        self.store().look(|view| inodes::load(view, number))
     }
 
     /// Makes everything done so far durable.

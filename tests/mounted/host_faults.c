@@ -23,6 +23,8 @@ static void announce(const char *event) {
     mkdir(path, 0777);
 }
 
+static _Atomic int has_unflushed_write;
+
 int flock(int fd, int operation) {
     if (is_on("no-locks")) return errno = ENOLCK, -1;
     if (is_on("local-locks")) return 0;
@@ -32,6 +34,7 @@ int flock(int fd, int operation) {
 int fdatasync(int fd) {
     if (is_on("failing-flush")) return errno = EIO, -1;
     if (is_on("punch-has-stalled")) announce("flushed-meanwhile");
+    has_unflushed_write = 0;
     while (is_on("stalled-flush")) usleep(1000);
     return REAL(fdatasync)(fd);
 }
@@ -41,12 +44,14 @@ ssize_t pwrite64(int fd, const void *bytes, size_t len, off64_t at) {
     if (is_on("panic")) return len + 1;
     if (is_on("stalled-write")) announce("write-has-stalled");
     while (is_on("stalled-write")) usleep(1000);
+    /* Not the empty record that follows a flush. */
+    if (len > 100) has_unflushed_write = 1;
     return REAL(pwrite64)(fd, bytes, len, at);
 }
 
 int fallocate64(int fd, int mode, off64_t at, off64_t len) {
     if (is_on("no-fallocate")) return errno = EOPNOTSUPP, -1;
-    if (mode & FALLOC_FL_PUNCH_HOLE && is_on("stalled-punch")) {
+    if (mode & FALLOC_FL_PUNCH_HOLE && is_on("stalled-punch") && has_unflushed_write) {
         announce("punch-has-stalled");
         while (is_on("stalled-punch")) usleep(1000);
     }

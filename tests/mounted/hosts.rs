@@ -129,10 +129,10 @@ fn a_second_writer_that_the_lock_lets_in_is_refused_or_stops_the_first() {
 #[test]
 fn flushes_go_on_while_a_punch_is_stuck() {
     let s = Sandbox::mounted_on_faulty_host("commit=3");
-    s.sh("for file in gone later; do head -c 1M /dev/zero >mnt/$file; done; touch stalled-punch");
-    // Whenever the punch starts, some change is still to be flushed.
+    s.sh("for file in $(seq 20) later; do head -c 1M /dev/zero >mnt/$file; done; touch stalled-punch");
+    // A punch sticks only if some change is still to be flushed, so there is one to make each second.
     let busy = s.spawn(
-        r#"perl -e 'unlink "mnt/gone"; utime $n++, 0, "mnt/later" while -e "stalled-punch"'"#,
+        r#"perl -e 'while (-e "stalled-punch") { unlink "mnt/" . (time - $^T + 1); utime $n++, 0, "mnt/later" }'"#,
     );
     s.await_file("flushed-meanwhile");
     s.sh("rm stalled-punch");

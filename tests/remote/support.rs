@@ -60,7 +60,9 @@ impl Site {
     pub fn refuses(&self, script: &str, words: &str) {
         let said = self.run(&format!("if {{ {script}; }} 2>&1; then exit 1; fi"));
         assert!(
-            said.contains(words) && said.lines().count() == 1 && !said.replace("AWS_SECRET_", "").contains("SECRET"),
+            said.contains(words)
+                && said.lines().count() == 1
+                && !said.replace("AWS_SECRET_", "").contains("SECRET"),
             "{said}"
         );
     }

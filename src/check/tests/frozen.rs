@@ -11,11 +11,13 @@ use crate::check::testbed::{check, tamper};
 use crate::device::{Device, MemoryDevice, Offset};
 use crate::error::Result;
 use crate::format::{
-    BLOCK_BYTES, BlockKind, BlockNo, FileKind, InodeFlags, InodeNo, Run, Superblock, Timestamp, checksum,
+    BLOCK_BYTES, BlockKind, BlockNo, FileKind, InodeFlags, InodeNo, Run, Superblock, Timestamp,
+    checksum,
 };
 use crate::store::{Access, Reader};
 use crate::volume::{
-    AttrChange, Blueprint, DEFAULT_ACL, NewInode, Owner, SNAPSHOTS_NAME, Stamping, Volume, XattrMode,
+    AttrChange, Blueprint, DEFAULT_ACL, NewInode, Owner, SNAPSHOTS_NAME, Stamping, Volume,
+    XattrMode,
 };
 
 macro_rules! frozen {
@@ -101,7 +103,12 @@ fn listing(volume: &Volume) -> Result<String> {
     Ok(lines)
 }
 
-fn assert_whole_and_writable(device: Arc<MemoryDevice>, expected: &str, version: u32, has_orphans: bool) {
+fn assert_whole_and_writable(
+    device: Arc<MemoryDevice>,
+    expected: &str,
+    version: u32,
+    has_orphans: bool,
+) {
     assert!(check(&device).unwrap().is_clean());
     for access in [Access::Read, Access::Write] {
         let volume = Volume::open(device.clone(), access, SETTINGS).unwrap();
@@ -148,7 +155,10 @@ fn a_layer_of_version_2_and_its_base_open_whole() {
     let (below, above) = (tamper::superblock(&base), tamper::superblock(&layer));
     assert!(below.is_sealed && above.is_layer() && below.seal_id == above.base_seal_id);
     assert_whole_and_writable(layer, VERSION_2_LAYER.1, 2, false);
-    assert_eq!(listing(&Volume::open(base, Access::Read, SETTINGS).unwrap()).unwrap(), VERSION_2_BASE.1);
+    assert_eq!(
+        listing(&Volume::open(base, Access::Read, SETTINGS).unwrap()).unwrap(),
+        VERSION_2_BASE.1
+    );
 }
 
 #[test]
@@ -168,14 +178,21 @@ fn version_2_has_all_that_version_1_lacks() {
     let volume = Volume::open(thaw(VERSION_2.0), Access::Read, SETTINGS).unwrap();
     let (view, superblock) = (volume.view(), volume.store().opened());
     assert!(superblock.moved_journal.is_some() && view.header().frame_blocks.get() > 0);
-    assert!(view.logged_data(Run::between(BlockNo(0), superblock.geometry.end())).into_iter().count() > 0);
+    assert!(
+        view.logged_data(Run::between(BlockNo(0), superblock.geometry.end())).into_iter().count()
+            > 0
+    );
 }
 
 fn freeze(suffix: &str, volume: &Volume) -> Result<()> {
     let device = volume.store().device();
     let mut bytes = vec![0; device.len() as usize];
     device.read(Offset(0), &mut bytes)?;
-    let stem = format!("{}/tests/frozen/v{}{suffix}", env!("CARGO_MANIFEST_DIR"), Superblock::NEWEST_VERSION);
+    let stem = format!(
+        "{}/tests/frozen/v{}{suffix}",
+        env!("CARGO_MANIFEST_DIR"),
+        Superblock::NEWEST_VERSION
+    );
     std::fs::write(format!("{stem}.img.zst"), zstd::encode_all(&bytes[..], 19)?)?;
     Ok(std::fs::write(format!("{stem}.txt"), listing(volume)?)?)
 }
@@ -187,7 +204,7 @@ fn freeze_the_current_version() -> Result<()> {
     let (device, owner) =
         (Arc::new(MemoryDevice::default()), Owner { uid: 70_000, gid: i32::MAX as u32 });
     let volume = sample::format(device.clone(), 256 << 20)?;
- sample::add_variety(&volume)?;
+    sample::add_variety(&volume)?;
     sample::add_bulk(&volume)?;
     // Enough gaps among the inode numbers to give their tree a block.
     let gaps = make_dir(&volume, "gaps")?;
@@ -231,7 +248,11 @@ fn freeze_the_current_version() -> Result<()> {
     let sealed = Volume::open(base.clone(), Access::Read, SETTINGS)?;
     freeze("-base", &sealed)?;
     let name = format!("v{}-base.img", Superblock::NEWEST_VERSION);
-    let layer = Volume::format(Arc::new(MemoryDevice::on(base)), &Blueprint::layer_on(&sealed, name.into())?, SETTINGS)?;
+    let layer = Volume::format(
+        Arc::new(MemoryDevice::on(base)),
+        &Blueprint::layer_on(&sealed, name.into())?,
+        SETTINGS,
+    )?;
     sample::add_to_layer(&layer)?;
     layer.store().checkpoint()?;
     make_file(&layer, "only in the journal", &pattern(11, 5000))?;

@@ -151,10 +151,15 @@ impl Args {
             mount_table::mount_at(&ours.point)
                 .is_some_and(|now| (&now.device, &now.source) == (&ours.device, &ours.source))
         };
-        let unmounted =
-            entry.filter(is_still_there).map_or(Ok(true), |ours| unmount(&ours, IfBusy::Detach));
+        let entry = entry.filter(is_still_there);
+        let mut unmounted = entry.as_ref().map_or(Ok(true), |ours| unmount(ours, IfBusy::Detach));
+        let left = entry.filter(is_still_there);
         drop(lease);
         let ended = waitpid(daemon, None).about(&self.mount.image)?;
+        // At a limit on processes, there may be room for fusermount3 only now.
+        if let Some(ours) = left.filter(|_| unmounted.is_err()) {
+            unmounted = crate::fuse::detach_if_dead(&ours.point).map(|_| true).about(&ours.point);
+        }
         if !unmounted? {
             let warning = "a process was still using the mount, and has been cut off from it";
             Failure::about(&self.mount.dir, warning).report();

@@ -22,7 +22,7 @@ use super::{Barrier, CHUNK_BYTES, Device, FileOptions, Latency, Offset, ROOM_AHE
 use crate::error::Result;
 
 const DEFAULT_MEMORY: u64 = 16 << 20;
-const LEAST_CHUNKS_IN_MEMORY: NonZero<usize> = NonZero::new(8).unwrap();
+const LEAST_CHUNKS_IN_MEMORY: NonZero<usize> = NonZero::new(16).unwrap();
 
 pub(crate) struct RemoteDevice {
     client: Client,

@@ -62,14 +62,16 @@ impl<'a> DataFirst<'a> {
         end: u64,
         contents: Contents<'_>,
     ) -> Transfer {
-        self.buffer.clear();
         self.buffer.resize((end - start) as usize, 0);
+        let mut filled = 0;
         let ranges = &ranges[ranges.partition_point(|range| range.end <= start)..];
         for range in ranges.iter().take_while(|range| range.start < end) {
             let (from, to) = (range.start.max(start), range.end.min(end));
-            let part = &mut self.buffer[(from - start) as usize..(to - start) as usize];
-            contents(from, part).map_err(TransferError::of_source)?;
+            let part = (from - start) as usize..(to - start) as usize;
+            self.buffer[std::mem::replace(&mut filled, part.end)..part.start].fill(0);
+            contents(from, &mut self.buffer[part]).map_err(TransferError::of_source)?;
         }
+        self.buffer[filled..].fill(0);
         Ok(())
     }
 

@@ -242,7 +242,7 @@ impl Volume {
     }
 
     fn read_block(&self, file: &Inode, block: FileBlock, into: &mut [u8]) -> Result<()> {
-        let plan = ReadPlan::new(&self.view(), file, block, block + 1)?;
+        let plan = self.store().look(|view| ReadPlan::new(view, file, block, block + 1))?;
         plan.read(self.store(), into)
     }
 

@@ -282,8 +282,7 @@ impl Volume {
     pub fn link(&self, file: InodeNo, dir: InodeNo, name: &[u8]) -> Result<Pinned<'_>> {
         check_name(name, Errno::EEXIST)?;
         let now = self.now();
-        let mut writer = self.disk.writer();
-        let linked = writer.update(|txn| {
+        let (linked, _writer) = self.disk.update_and_hold(|txn| {
             let (mut dir, mut file) = (load_dir_to_change(txn, dir)?, inodes::load(txn, file)?);
             self.ensure_vacant(txn, &dir, name)?;
             if file.is_dir() {
