@@ -16,6 +16,7 @@ const MOST_IDLE: usize = 3;
 
 type Task = Box<dyn FnOnce() + Send>;
 
+#[derive(Clone)]
 pub(crate) struct BlockingPool(Sender<Task>);
 
 struct Threads {

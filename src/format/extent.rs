@@ -88,6 +88,17 @@ impl Frame {
         Extent { salt: self.salt, ..Extent::written(FileBlock(0), self.run) }
     }
 
+    /// The frame that `blocks` seem to start with, if it lies at `start`. It has no salt.
+    pub fn guess(start: BlockNo, blocks: &[u8]) -> Option<Frame> {
+        let stored = zstd::zstd_safe::find_frame_compressed_size(blocks).ok()? as u64;
+        let len = zstd::zstd_safe::get_frame_content_size(blocks).ok()??.try_into().ok()?;
+        (len <= Self::MAX_LEN).then(|| Frame {
+            run: Run::new(start, stored.div_ceil(BLOCK_BYTES)),
+            salt: Salt::NONE,
+            len,
+        })
+    }
+
     /// Decodes its blocks. Whatever they hold, that takes no more memory than `len`.
     pub fn decode(self, stored: &[u8]) -> Result<Vec<u8>, Flaw> {
         const UNDECODABLE: Flaw = Flaw("the compressed data in it cannot be decoded");

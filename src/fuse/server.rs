@@ -97,13 +97,15 @@ impl Server {
         connection: OwnedFd,
         mount: Option<MountEntry>,
     ) -> Result<Arc<Self>> {
+        let pool = BlockingPool::start()?;
+        volume.store().use_pool(&pool);
         Ok(Arc::new(Server {
             root: volume.root(),
             volume,
             image,
             dirty_pages: DirtyPages::start(mount.clone())?,
             affinity: Affinity::start(may_follow, connection.try_clone()?)?,
-            pool: BlockingPool::start()?,
+            pool,
             ids: if mount.is_some() { Ids::of_own_namespace() } else { Ids::unchanged() },
             connection,
             mount,

@@ -1,11 +1,15 @@
 //! What compressing gains, what it keeps, and how a compaction lays data out.
 
+use std::sync::Arc;
+
 use super::Verdict;
 use super::harness::{Harness, SETTINGS};
 use super::op::{Data, Op, create, write};
 use crate::data::extents;
-use crate::format::{BLOCK_BYTES, BLOCK_SIZE, FileBlock, FileKind, Geometry};
-use crate::store::Reader;
+use crate::device::Device;
+use crate::format::{BLOCK_BYTES, BLOCK_SIZE, Extent, FileBlock, FileKind, Geometry};
+use crate::store::{Access, Reader};
+use crate::volume::Volume;
 
 const TEXT: u64 = Data::COMPRESSIBLE;
 
@@ -120,4 +124,28 @@ fn a_volume_that_is_full_and_in_pieces_can_be_compressed() -> Verdict {
     harness.run_all(&[Op::Compress])?;
     assert!(used(&harness) < 1000, "{}", used(&harness));
     harness.ensure_copy_agrees()
+}
+
+#[test]
+fn a_stream_of_frames_reads_right_and_meets_the_damage_in_it() -> Verdict {
+    let mut harness = harness_with([("long".to_owned(), TEXT, 1024 * BLOCK_SIZE)])?;
+    harness.run_all(&[Op::Compress])?;
+    harness.ensure_copy_agrees()?;
+    let file = harness.subject.find("long")?;
+    let frames =
+        extents::within(&harness.volume().view(), &file, FileBlock(0), FileBlock::END, usize::MAX)?;
+    assert!(
+        frames.len() > 8
+            && frames.windows(2).filter(|it| it[0].run.end() == it[1].run.start).count() > 6
+    );
+    // Another sound frame in its place decodes well, and must be refused all the same.
+    let (image, mut other) =
+        (harness.device.recorder.live().clone(), vec![0; frames[0].run.bytes() as usize]);
+    image.read(frames[0].run.start.offset(), &mut other)?;
+    image.write(frames[6].run.start.offset(), &other)?;
+    let volume = Volume::open(Arc::new(image), Access::Salvage, SETTINGS)?;
+    let fails =
+        |it: &Extent| volume.read(file.number, it.first.offset(), 1, &mut Vec::new()).is_err();
+    assert_eq!(frames.iter().position(fails), Some(6));
+    Ok(())
 }

@@ -14,6 +14,7 @@ use std::{fmt, io};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+use super::Store;
 use crate::blocking_pool::BlockingPool;
 use crate::device::{CHUNK_BYTES, Device, Latency, Offset};
 use crate::error::{Error, Result};
@@ -119,6 +120,13 @@ pub(crate) fn when_at_hand<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<
     setting(&MUST_WAIT, true, attempt)
 }
 
+impl Store {
+    /// Has work in advance done by these threads. Otherwise the first reader that needs any starts them.
+    pub fn use_pool(&self, pool: &BlockingPool) {
+        self.chain().for_each(|store| _ = store.read_ahead.pool.set(Some(pool.clone())));
+    }
+}
+
 impl ReadAhead {
     pub fn new(device: Arc<dyn Device>) -> Arc<Self> {
         let (doubt, state, pool) = Default::default();
@@ -133,6 +141,14 @@ impl ReadAhead {
         }
     }
 
+    pub fn is_quick(&self) -> bool {
+        self.latency != Latency::High && self.doubt.load(Relaxed) == 0
+    }
+
+    pub fn pool(&self) -> Option<&BlockingPool> {
+        self.pool.get_or_init(|| BlockingPool::start().ok()).as_ref()
+    }
+
     /// Runs `read`, which reads these bytes of the device. On slow storage it first starts reading
     /// ahead, and loads the chunks that `read` needs, or fails if this thread may not wait.
     pub fn around<T>(
@@ -140,7 +156,7 @@ impl ReadAhead {
         bytes: Range<u64>,
         read: impl FnOnce() -> io::Result<T>,
     ) -> io::Result<T> {
-        if self.latency != Latency::High && self.doubt.load(Relaxed) == 0 {
+        if self.is_quick() {
             let started = Instant::now();
             return read().inspect(|_| self.note_read(bytes.end - bytes.start, started.elapsed()));
         }
@@ -195,7 +211,7 @@ impl ReadAhead {
         if unasked.first().is_none_or(|first| first - next > ahead / 2) {
             return;
         }
-        let Some(pool) = self.pool.get_or_init(|| BlockingPool::start().ok()) else { return };
+        let Some(pool) = self.pool() else { return };
         let loads = unasked
             .chunk_by(|a, b| a + 1 == *b)
             .flat_map(|row| row.chunks(CHUNKS_PER_LOAD as usize));

@@ -45,7 +45,7 @@ ssize_t pwrite64(int fd, const void *bytes, size_t len, off64_t at) {
     if (is_on("stalled-write")) announce("write-has-stalled");
     while (is_on("stalled-write")) usleep(1000);
     /* Not the empty record that follows a flush. */
-    if (len > 100) has_unflushed_write = 1;
+    if (len > 48) has_unflushed_write = 1;
     return REAL(pwrite64)(fd, bytes, len, at);
 }
 

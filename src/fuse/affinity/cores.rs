@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
@@ -66,6 +67,12 @@ impl Process {
             text.rsplit(|byte| *byte == b')').next()?.split(|byte| *byte == b' ').nth(37)
         })
     }
+}
+
+/// How long a thread of this process has waited for a core in all. A wait counts once it has ended.
+pub(super) fn time_starved(thread: Pid) -> Option<Duration> {
+    let file = File::open(format!("/proc/self/task/{thread}/schedstat")).ok()?;
+    read_number(&file, |text| text.split(|byte| *byte == b' ').nth(1)).map(Duration::from_nanos)
 }
 
 pub(super) struct Load(File);

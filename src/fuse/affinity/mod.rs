@@ -24,7 +24,7 @@ use std::time::{Duration, Instant};
 use nix::unistd::{Pid, gettid};
 use parking_lot::{Condvar, Mutex};
 
-use self::cores::{Cores, Process};
+use self::cores::{Cores, Process, time_starved};
 use crate::error::Result;
 use crate::sys;
 
@@ -32,7 +32,7 @@ use crate::sys;
 const STREAK_TO_FOLLOW: u32 = 2;
 /// and so many show that nobody else is using the mount.
 const STREAK_ALONE: u32 = 64;
-/// A request that took the follower this long may have been starved.
+/// A follower that waited this long for a core, in its last request, was starved.
 const STALL: Duration = Duration::from_millis(20);
 /// Following then rests this many times as long, which bounds the share of time that it can waste.
 const REST_PER_STALL: u32 = 50;
@@ -62,6 +62,8 @@ pub(super) struct Affinity {
     follower: OnceLock<Pid>,
     follower_core: AtomicU32,
     follower_parked: AtomicBool,
+    /// The follower's [`time_starved`] when following last ended.
+    starved_nanos: AtomicU64,
     /// Small requests from the same process as the one before, and requests that speak against following.
     steady: AtomicU64,
     mixed: AtomicU64,
@@ -117,6 +119,7 @@ impl Affinity {
             follower: OnceLock::new(),
             follower_core: NO_CORE.into(),
             follower_parked: false.into(),
+            starved_nanos: 0.into(),
             steady: 0.into(),
             mixed: 0.into(),
             last_pid: 0.into(),
@@ -255,8 +258,12 @@ impl Affinity {
     /// Waits until following starts again. Returns false if the connection has ended instead.
     fn park_follower(&self, last_request: Duration) -> bool {
         let mut state = self.state.lock();
-        if last_request > STALL {
-            state.rest_until = Instant::now() + LONGEST_REST.min(last_request * REST_PER_STALL);
+        // A request may also be long because it waits for the disk, which is no reason to rest.
+        let starved = time_starved(gettid())
+            .map(|now| now.saturating_sub(Duration::from_nanos(self.starved_nanos.load(SeqCst))));
+        let stall = starved.map_or(last_request, |starved| starved.min(last_request));
+        if stall > STALL {
+            state.rest_until = Instant::now() + LONGEST_REST.min(stall * REST_PER_STALL);
         }
         self.follower_parked.store(true, SeqCst);
         while !self.following.load(SeqCst) && !state.ended {
@@ -284,6 +291,8 @@ impl Affinity {
 
     fn stop_following(&self) {
         if self.following.swap(false, SeqCst) {
+            let starved = self.follower.get().and_then(|follower| time_starved(*follower));
+            self.starved_nanos.store(starved.map_or(0, |it| it.as_nanos() as u64), SeqCst);
             self.release_follower();
             let _state = self.state.lock();
             self.workers_bell.notify_all();
