@@ -136,7 +136,8 @@ fn a_stream_of_frames_reads_right_and_meets_the_damage_in_it() -> Verdict {
         extents::within(&harness.volume().view(), &file, FileBlock(0), FileBlock::END, usize::MAX)?;
     assert!(
         frames.len() > 8
-            && frames.windows(2).filter(|it| it[0].run.end() == it[1].run.start).count() > 6
+            && frames.windows(2).filter(|it| it[0].run.end() == it[1].run.start).count()
+                == frames.len() - 1
     );
     // Another sound frame in its place decodes well, and must be refused all the same.
     let (image, mut other) =

@@ -229,6 +229,11 @@ impl Harness {
                 None
             }
             (Err(error), Err(errno)) if error.is(errno) && transactions == 0 => return Ok(None),
+            // A write to an append-only file is refused only at the first step that changes its bytes.
+            (Err(error), Err(errno)) if error.is(errno) && matches!(op, Op::Write(..)) => {
+                self.adopt_one_of(stages)?;
+                None
+            }
             (Err(error), _) if is_excused(&error) => {
                 if transactions > 0 && !stages.is_empty() {
                     // Stages that wrote only zeros look alike, but a write makes one per transaction.

@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use crate::check::testbed::sample::{self, SETTINGS, find, make, make_dir, make_file, pattern};
 use crate::check::testbed::{check, tamper};
+use crate::data::extents;
 use crate::device::{Device, MemoryDevice, Offset};
 use crate::error::Result;
 use crate::format::{
-    BLOCK_BYTES, BlockKind, BlockNo, FileKind, InodeFlags, InodeNo, Run, Superblock, Timestamp,
-    checksum,
+    BLOCK_BYTES, BlockKind, BlockNo, FileBlock, FileKind, InodeFlags, InodeNo, Superblock,
+    Timestamp, checksum,
 };
 use crate::store::{Access, Reader};
 use crate::volume::{
@@ -178,9 +179,14 @@ fn version_2_has_all_that_version_1_lacks() {
     let volume = Volume::open(thaw(VERSION_2.0), Access::Read, SETTINGS).unwrap();
     let (view, superblock) = (volume.view(), volume.store().opened());
     assert!(superblock.moved_journal.is_some() && view.header().frame_blocks.get() > 0);
+    let logged = volume.inode(find(&volume, "logged").unwrap()).unwrap();
+    let extent = extents::floor(&view, &logged, FileBlock(0)).unwrap().unwrap();
+    let (mut at_home, mut scratch) = ([0; 6], Vec::new());
+    volume.store().device().read(extent.run.start.offset(), &mut at_home).unwrap();
+    drop(view);
     assert!(
-        view.logged_data(Run::between(BlockNo(0), superblock.geometry.end())).into_iter().count()
-            > 0
+        volume.read(logged.number, 0, 6, &mut scratch).unwrap().1 == b"logged"
+            && at_home != *b"logged"
     );
 }
 
@@ -238,7 +244,9 @@ fn freeze_the_current_version() -> Result<()> {
         b"socket \xff\n",
         NewInode::new(FileKind::Socket, 0o777, owner),
     )?;
+    let logged = make_file(&volume, "logged", &pattern(12, 5000))?;
     volume.sync()?;
+    volume.write(logged, 0, b"logged", Stamping::TIMES)?;
     volume.write(find(&volume, "shared/../a/plain")?, 100, b"not yet flushed", Stamping::TIMES)?;
 
     freeze("", &volume)?;

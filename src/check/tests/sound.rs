@@ -5,7 +5,6 @@ use std::sync::Arc;
 use crate::check::testbed::{self, check, sample, tamper};
 use crate::check::{CheckOptions, repair};
 use crate::device::{Device, MemoryDevice};
-use crate::error::Error;
 use crate::format::{BLOCK_SIZE, BlockNo, Superblock};
 use crate::simulation::power::Recorder;
 
@@ -51,7 +50,7 @@ fn what_is_no_whole_image_is_refused() {
     ] {
         for outcome in [check(&image).map(drop), testbed::repair(&image).map(drop)] {
             assert!(
-                matches!(&outcome, Err(Error::Unsupported(why)) if why.contains(cause)),
+                matches!(&outcome, Err(why) if why.to_string().contains(cause) && why.is_corrupt() == (cause == "truncated")),
                 "{outcome:?}"
             );
         }

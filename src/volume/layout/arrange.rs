@@ -2,6 +2,7 @@
 //! Nothing else may use the volume.
 
 use super::block_map::{BlockMap, Seen, User};
+use super::compact::end_of_packed;
 use crate::alloc::{self, tables};
 use crate::error::Result;
 use crate::format::{BLOCK_BYTES, BlockNo, Extent, Run};
@@ -38,6 +39,9 @@ impl Volume {
             let (used, end) = (view.header().used_blocks.get(), tables::used_end(&view)?);
             (used, end, alloc::available_blocks(&view).saturating_sub(end.0.saturating_sub(used)))
         };
+        // What lies past where the image will end is moved down from the top, which reverses its order.
+        let packed_end = end_of_packed(self.store().geometry(), used + used / 50 + SHORT_GAP);
+        let jumps = jumps + data.iter().filter(|it| it.run.start >= packed_end).count() as u64;
         if jumps <= FREE_JUMPS + used / BLOCKS_PER_JUMP || room < used + used / 8 {
             return Ok(());
         }

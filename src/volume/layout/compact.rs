@@ -49,7 +49,7 @@ enum Push {
 }
 
 /// Where a volume would end if its first `blocks` usable blocks were all that it used.
-fn end_of_packed(geometry: Geometry, blocks: u64) -> BlockNo {
+pub(super) fn end_of_packed(geometry: Geometry, blocks: u64) -> BlockNo {
     geometry.group_start(GroupNo(blocks / USABLE_PER_GROUP))
         + GROUP_HEADER_BLOCKS
         + blocks % USABLE_PER_GROUP
