@@ -280,15 +280,22 @@ impl Harness {
         let model = self.model.closed();
         let mut paths = model.paths();
         paths.retain(|(_, node)| !node.flags.contains(InodeFlags::FROZEN));
-        for (path, node) in &paths {
-            ops.push(Op::SetFlags(path.clone(), InodeFlags::empty()));
-            ops.extend(node.xattrs.keys().map(|name| Op::RemoveXattr(path.clone(), name.clone())));
-        }
+        let flagged = paths.iter().filter(|(_, node)| !node.flags.is_empty());
+        ops.extend(flagged.map(|(path, _)| Op::SetFlags(path.clone(), InodeFlags::empty())));
         ops.extend(paths.drain(1..).rev().map(|(path, node)| match node.kind {
             FileKind::Directory => Op::RemoveDir(path),
             _ => Op::Unlink(path),
         }));
         self.run_all(&ops)?;
+        let (root, node) = &paths[0];
+        for op in node.xattrs.keys().map(|name| Op::RemoveXattr(root.clone(), name.clone())) {
+            // Unlike deleting a file, this is not promised to work on a full host.
+            if self.run(&op)?.is_some() {
+                self.device.set_room(None);
+                self.run_all([&op])?;
+                self.device.set_room(Some(0));
+            }
+        }
         let usage = self.volume().usage();
         let counts = (usage.used_blocks, usage.used_inodes, usage.shared_blocks);
         ensure!(counts == (1, 1, 0), "an emptied volume has {usage:?}");
