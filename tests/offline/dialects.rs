@@ -94,6 +94,17 @@ fn only_files_have_data_whatever_size_is_stated() {
 }
 
 #[test]
+fn the_last_of_several_headers_counts() {
+    let scratch = Scratch::new();
+    let long = [file(b'L', "long", "first"), file(b'L', "long", "second"), file(b'0', "a", "1")];
+    write_tar(
+        &scratch,
+        &[long.concat(), pax(&["path=third"]), pax(&["uid=77"]), file(b'0', "b", "2")],
+    );
+    assert_like_gnu_tar(&scratch);
+}
+
+#[test]
 fn both_of_stars_sparse_forms_are_expanded() {
     let scratch = Scratch::new();
     let (size, pair) = (b"00004000000 ", b"00003777000 00000001000 ");

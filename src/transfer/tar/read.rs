@@ -29,8 +29,10 @@ struct Archive<'o, R> {
     path: Vec<u8>,
     /// Records for all the entries that follow.
     global: BTreeMap<Vec<u8>, Vec<u8>>,
-    /// Records for the next entry. GNU's long names are put among them.
+    /// Records for the next entry.
     local: Vec<Record>,
+    /// What other kinds of header say of it, in the same form. The records count for more.
+    vendors: BTreeMap<Vec<u8>, Vec<u8>>,
     extended_bytes: u64,
     has_entries: bool,
 }
@@ -54,7 +56,7 @@ pub(in crate::transfer) fn read_decompressed(
     observer: &dyn Observer,
 ) -> Transfer {
     let input = ensure_tar(input).map_err(TransferError::of_source)?;
-    let (global, local, path) = Default::default();
+    let (global, local, vendors, path) = Default::default();
     let mut archive = Archive {
         input,
         observer,
@@ -62,6 +64,7 @@ pub(in crate::transfer) fn read_decompressed(
         path,
         global,
         local,
+        vendors,
         extended_bytes: 0,
         has_entries: false,
     };
@@ -153,7 +156,7 @@ impl<R: Read> Archive<'_, R> {
                     return Err(malformed("a header has a wrong checksum"));
                 }
                 (false, false) if !saw_end => return Err(truncated()),
-                _ if !self.local.is_empty() => return Err(truncated()),
+                _ if !self.local.is_empty() || !self.vendors.is_empty() => return Err(truncated()),
                 (_, false) if !self.has_entries => return Err(not_a_tar()),
                 (_, false) => {
                     let rest = io::copy(&mut self.input, &mut io::sink()).map_err(explain)?;
@@ -179,7 +182,7 @@ impl<R: Read> Archive<'_, R> {
 
     /// The next header that stands for a file, with the records before it gathered.
     fn next_entry(&mut self) -> Result<Option<Header>> {
-        (self.local, self.path, self.extended_bytes) = Default::default();
+        (self.local, self.vendors, self.path, self.extended_bytes) = Default::default();
         while let Some(header) = self.next_header()? {
             let kind = header.as_old().linkflag[0];
             if !b"xXgLKVA".contains(&kind) {
@@ -187,17 +190,17 @@ impl<R: Read> Archive<'_, R> {
             }
             let mut body = self.read_extended(number(&header.as_old().size)?)?;
             match kind {
-                b'x' | b'X' => self.local.extend(pax::parse(&body)?),
+                b'x' | b'X' => self.local = pax::parse(&body)?,
                 b'g' => self.global.extend(pax::parse(&body)?),
                 b'L' | b'K' => {
                     body.truncate(header::until_nul(&body).len());
                     let key = if kind == b'L' { "path" } else { "linkpath" };
-                    self.local.insert(0, (key.into(), body));
+                    self.vendors.insert(key.into(), body);
                 }
                 // Solaris puts a type and a count before the text.
                 b'A' => {
                     let text = body.split(|byte| *byte == 0).nth(1).unwrap_or_default();
-                    self.local.extend(acl::records_of_solaris(text));
+                    self.vendors.extend(acl::records_of_solaris(text));
                 }
                 _volume_label => {}
             }
@@ -224,7 +227,11 @@ impl<R: Read> Archive<'_, R> {
     fn record(&self, key: impl AsRef<[u8]>) -> Option<&[u8]> {
         let local =
             self.local.iter().rfind(|(known, _)| known == key.as_ref()).map(|found| &found.1);
-        local.or(self.global.get(key.as_ref())).map(Vec::as_slice).filter(|value| !value.is_empty())
+        local
+            .or(self.vendors.get(key.as_ref()))
+            .or(self.global.get(key.as_ref()))
+            .map(Vec::as_slice)
+            .filter(|value| !value.is_empty())
     }
 
     fn number<T: TryFrom<i128> + std::str::FromStr>(&self, key: &str, field: &[u8]) -> Result<T> {
