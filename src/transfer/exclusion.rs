@@ -13,7 +13,8 @@ impl Exclusions {
     /// stays within one name and `**` does not. A directory takes all below it along.
     pub fn new(globs: &[String]) -> Result<Self, globset::Error> {
         let mut all = GlobSetBuilder::new();
-        for glob in globs {
+        // An empty one, as from a variable that is not set, names nothing.
+        for glob in globs.iter().filter(|glob| !matches!(glob.trim_end_matches('/'), "" | ".")) {
             let anchored = glob.strip_prefix("./").or(glob.strip_prefix('/'));
             let glob = anchored.map_or_else(|| format!("**/{glob}"), str::to_owned);
             for below in ["", "/**"] {

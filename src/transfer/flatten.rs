@@ -34,6 +34,8 @@ struct Name {
 pub(super) struct Flattener {
     has_whiteouts: bool,
     names: BTreeMap<Vec<u8>, Name>,
+    /// Hard links that came before their file, each with that file's path.
+    early_links: Vec<[Vec<u8>; 2]>,
     entries: usize,
     layer: usize,
 }
@@ -59,7 +61,12 @@ impl Flattener {
 
     pub fn conclude(self, exclusions: &Exclusions) -> Flattened {
         let mut flattened = Flattened::default();
-        for (path, name) in self.names.into_iter().filter(|(path, _)| !exclusions.covers(path)) {
+        // AUFS keeps the files that hard links lead to in a directory that is named like a whiteout.
+        let is_hidden =
+            |path: &[u8]| self.has_whiteouts && names_of(path).any(|it| it.starts_with(WHITEOUT));
+        for (path, name) in
+            self.names.into_iter().filter(|(path, _)| !exclusions.covers(path) && !is_hidden(path))
+        {
             match name.entry {
                 Some(entry) => flattened.paths.entry(entry).or_default().push(path),
                 None => flattened.implied_directories.push(path),
@@ -132,7 +139,7 @@ impl Flattener {
     fn white_out(&mut self, path: &[u8]) -> bool {
         let (dir, name) = split_path(path);
         match name.strip_prefix(WHITEOUT).filter(|_| self.has_whiteouts) {
-            None => return self.has_whiteouts && names_of(dir).any(|it| it.starts_with(WHITEOUT)),
+            None => return false,
             Some(_) if name == OPAQUE => self.empty(dir, self.layer),
             Some(b"") => {}
             Some(hidden) => {
@@ -151,6 +158,16 @@ impl Flattener {
         let path = self.resolve(path)?;
         if self.white_out(&path) { Ok(()) } else { self.put(path, name(self)?) }
     }
+
+    fn place_link(&mut self, path: &[u8], original: &[u8]) -> Result<()> {
+        self.place(path, |tree| {
+            let found = tree
+                .names
+                .get(&tree.resolve(original)?)
+                .filter(|it| it.kind != FileKind::Directory);
+            found.cloned().ok_or_else(|| missing_original(original))
+        })
+    }
 }
 
 impl Sink for Flattener {
@@ -166,17 +183,20 @@ impl Sink for Flattener {
     }
 
     fn link(&mut self, path: &[u8], original: &[u8], _: &FileInfo) -> Transfer {
-        let find = |tree: &Self| {
-            let found = tree
-                .names
-                .get(&tree.resolve(original)?)
-                .filter(|it| it.kind != FileKind::Directory);
-            found.cloned().ok_or_else(|| missing_original(original))
-        };
-        self.place(path, find).map_err(TransferError::of_source)
+        match self.place_link(path, original) {
+            Err(error) if error.is(Errno::ENOENT) => {
+                self.early_links.push([path.to_vec(), original.to_vec()])
+            }
+            placed => placed.map_err(TransferError::of_source)?,
+        }
+        Ok(())
     }
 
     fn finish(&mut self) -> Transfer {
+        for [path, original] in std::mem::take(&mut self.early_links) {
+            self.place_link(&path, &original)
+                .map_err(|error| TransferError::of_source(error).at(&path))?;
+        }
         self.layer += 1;
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! `pack --oci` and `pack --exclude`, with umoci as the reference.
 
-use crate::support::Scratch;
+use crate::support::{Scratch, text};
 
 const THREE_LAYERS: &str = r#"
 umoci init --layout oci; umoci new --image oci:one
@@ -61,6 +61,22 @@ fn a_wrong_digest_is_refused_and_leaves_no_image() {
         );
         scratch.run(&format!("cp kept {blob}; test ! -e a.img"));
     }
+}
+
+#[test]
+fn a_layer_may_end_with_its_last_byte_but_must_have_its_stated_size() {
+    let scratch = Scratch::new();
+    scratch.run("umoci init --layout oci; umoci new --image oci:one; echo hello > f; umoci insert --image oci:one f /etc/f");
+    assert_eq!(
+        scratch.run("satchel pack --oci oci a.img 2>&1; satchel cat a.img etc/f"),
+        "hello\n"
+    );
+    let denied = scratch.attempt_as_nobody("satchel pack --oci oci b.img").stderr;
+    assert!(text(&denied).contains("Permission denied"), "{}", text(&denied));
+    scratch.refuses(
+        r#"sed -i 's/"size":/&1/' oci/index.json; satchel pack --oci oci b.img"#,
+        "bytes, not 1",
+    );
 }
 
 #[test]

@@ -94,6 +94,9 @@ fn entries_come_in_any_order_and_the_last_of_a_name_wins() {
     let contents = "satchel pack t.tar a.img; satchel check a.img >&2
                     satchel cat a.img early twice kept was-dir a/b/d up";
     assert_eq!(scratch.run(contents), "first new old file through inside");
+    let flattened =
+        contents.replace("pack t.tar", "pack --force --exclude '' --exclude other t.tar");
+    assert_eq!(scratch.run(&flattened), "first new old file through inside");
     let modes = "satchel unpack a.img out; cd out; stat -c %A a a/b was-file";
     assert_eq!(scratch.run(modes), "drwxr-x---\ndrwxr-xr-x\ndrwxr-x---\n");
 

@@ -85,7 +85,7 @@ fn a_closed_pipe_is_a_quiet_exit_and_a_full_one_is_not() {
 fn an_archive_that_cannot_be_written_makes_no_directory() {
     let scratch = Scratch::new();
     scratch.run("satchel mkfs a.img");
-    for name in ["out.zip", "out.tar.lz4", "out.tar.Z"] {
+    for name in ["out.zip", "out.tar.lz4", "out.tar.Z", "out.tar.br"] {
         scratch.refuses(&format!("satchel unpack a.img {name}"), "cannot be written");
     }
     assert_eq!(scratch.run("satchel unpack a.img out.zip/; ls -p"), "a.img\nout.zip/\n");

@@ -78,11 +78,12 @@ impl Args {
 }
 
 fn names_an_archive(path: &Path) -> bool {
-    const SUFFIXES: &str =
-        "zip 7z rar cpio iso sqfs sqsh squashfs erofs gz zst zstd xz bz2 lz lz4 lzma lzo tlz z";
+    const SUFFIXES: &str = "zip 7z rar cpio iso sqfs sqsh squashfs erofs gz zst zstd xz bz2 lz lz4 lzma lzo taz tb2 tlz z";
     let name = path.to_string_lossy().to_ascii_lowercase();
-    name.rsplit_once('.')
-        .is_some_and(|(_, suffix)| SUFFIXES.split(' ').any(|known| known == suffix))
+    name.rsplit_once('.').is_some_and(|(stem, suffix)| {
+        stem.ends_with(".tar") && !suffix.contains('/')
+            || SUFFIXES.split(' ').any(|known| known == suffix)
+    })
 }
 
 fn write_tar(

@@ -11,7 +11,7 @@ use sha2::{Digest as _, Sha256, Sha512};
 
 use crate::error::{Error, Result};
 use crate::transfer::split_path;
-use crate::transfer::tar::{explain, normalize};
+use crate::transfer::tar::{ensure_tar, explain, normalize};
 
 const MOST_LINKS: usize = 8;
 
@@ -29,6 +29,8 @@ pub(in crate::transfer) enum Member {
 impl Blobs {
     /// It must be plain, and no pipe.
     pub fn of_tar(file: File) -> Result<Self> {
+        ensure_tar(&file).map(drop)?;
+        (&file).rewind()?;
         let mut members = FxHashMap::default();
         for entry in tar::Archive::new(&file).entries_with_seek().map_err(explain)? {
             let entry = entry.map_err(explain)?;
@@ -48,7 +50,7 @@ impl Blobs {
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.open(name).is_ok()
+        !self.open(name).is_err_and(|error| error.is(Errno::ENOENT))
     }
 
     /// Only one can be read at a time. Its limit is its length.
@@ -58,8 +60,15 @@ impl Blobs {
         match self {
             Blobs::Directory(top) => {
                 let path = top.join(&*String::from_utf8_lossy(&path));
-                let found = path.metadata().ok().filter(|it| it.is_file()).ok_or_else(missing)?;
-                Ok(File::open(path)?.take(found.len()))
+                let open = || -> io::Result<_> {
+                    let found = path.metadata()?;
+                    found.is_file().then(|| Ok(File::open(&path)?.take(found.len()))).transpose()
+                };
+                match open() {
+                    Ok(found) => found.ok_or_else(missing),
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => Err(missing()),
+                    Err(error) => Err(Error::from(error).reworded(|why| format!("{name}: {why}"))),
+                }
             }
             Blobs::Tar(file, members) => {
                 for _ in 0..MOST_LINKS {

@@ -2,7 +2,8 @@
 
 mod blobs;
 
-use std::io::Read;
+use std::fs::File;
+use std::io::{Read, Take};
 
 use nix::errno::Errno;
 use oci_spec::image::{
@@ -38,6 +39,7 @@ struct Configuration {
 struct Blob {
     path: String,
     digest: Option<String>,
+    size: Option<u64>,
 }
 
 pub(super) struct Container {
@@ -58,19 +60,42 @@ fn invalid(why: impl Into<String>) -> Error {
 impl Blob {
     fn of(descriptor: &Descriptor) -> Self {
         let digest = descriptor.digest().to_string();
-        Blob { path: format!("blobs/{}", digest.replace(':', "/")), digest: Some(digest) }
+        Blob {
+            path: format!("blobs/{}", digest.replace(':', "/")),
+            digest: Some(digest),
+            size: Some(descriptor.size()),
+        }
     }
 
     /// Docker gives a digest only by naming a file after it.
     fn at(path: &str) -> Self {
         let name = path.rsplit(['/', ':']).next().unwrap_or_default().trim_end_matches(".json");
         let is_digest = name.len() == 64 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
-        Blob { path: path.to_owned(), digest: is_digest.then(|| format!("sha256:{name}")) }
+        Blob {
+            path: path.to_owned(),
+            digest: is_digest.then(|| format!("sha256:{name}")),
+            size: None,
+        }
+    }
+
+    fn open(&self, blobs: &Blobs) -> Result<Take<File>> {
+        let input = blobs.open(&self.path)?;
+        match self.size.filter(|size| *size != input.limit()) {
+            Some(size) => {
+                let why = format!(
+                    "{} does not match its digest: it has {} bytes, not {size}",
+                    self.path,
+                    input.limit()
+                );
+                Err(Error::refused(Errno::EBADMSG, why))
+            }
+            None => Ok(input),
+        }
     }
 
     fn parse<T: DeserializeOwned>(&self, blobs: &Blobs) -> Result<T> {
         let (mut input, mut text) =
-            (Verifier::new(blobs.open(&self.path)?, self.digest.as_deref())?, Vec::new());
+            (Verifier::new(self.open(blobs)?, self.digest.as_deref())?, Vec::new());
         input.by_ref().take(MOST_JSON_BYTES).read_to_end(&mut text)?;
         input.finish(&self.path)?;
         serde_json::from_slice(&text)
@@ -78,16 +103,24 @@ impl Blob {
     }
 }
 
-/// The one that has `tag`, as its whole name or after the last colon.
+/// The one that has `tag`, as its whole name or else at the end of it.
 fn choose<'i, T>(
     images: &'i [T],
     tag: Option<&str>,
     names: impl Fn(&T) -> Vec<String>,
 ) -> Result<Vec<&'i T>> {
-    let has_tag =
-        |name: &String| tag.is_none_or(|tag| name == tag || name.rsplit(':').next() == Some(tag));
-    let chosen: Vec<_> =
-        images.iter().filter(|it| tag.is_none() || names(it).iter().any(has_tag)).collect();
+    let with = |is_it: &dyn Fn(&str, &str) -> bool| -> Vec<_> {
+        images
+            .iter()
+            .filter(|it| tag.is_none_or(|tag| names(it).iter().any(|name| is_it(name, tag))))
+            .collect()
+    };
+    let mut chosen = with(&|name, tag| name == tag);
+    if chosen.is_empty() {
+        chosen = with(&|name, tag| {
+            name.strip_suffix(tag).is_some_and(|rest| rest.ends_with([':', '/']))
+        });
+    }
     if chosen.is_empty() {
         Err(ambiguous("no such image", images.iter().flat_map(names)))
     } else {
@@ -119,6 +152,8 @@ fn find_manifest(blobs: &Blobs, mut tag: Option<&str>) -> Result<ImageManifest> 
             .retain(|it| it.platform().as_ref().is_none_or(|it| it.os().to_string() != "unknown"));
         if chosen.len() > 1 {
             chosen.retain(|it| it.platform().as_ref().is_none_or(is_native));
+            // A variant asks more of the processor.
+            chosen.sort_by_key(|it| it.platform().as_ref().and_then(|it| it.variant().clone()));
         }
         let descriptor = match chosen[..] {
             [] => {
@@ -144,24 +179,37 @@ fn find_manifest(blobs: &Blobs, mut tag: Option<&str>) -> Result<ImageManifest> 
     Err(invalid("its indexes are nested too deeply"))
 }
 
+/// The configuration and the layers.
+fn from_index(blobs: &Blobs, tag: Option<&str>) -> Result<(Blob, Vec<Blob>)> {
+    let manifest = find_manifest(blobs, tag)?;
+    let layers: Vec<_> = manifest.layers().iter().map(Blob::of).collect();
+    layers.iter().try_for_each(|layer| layer.open(blobs).map(drop))?;
+    Ok((Blob::of(manifest.config()), layers))
+}
+
+fn from_docker(blobs: &Blobs, tag: Option<&str>) -> Result<(Blob, Vec<Blob>)> {
+    let saved: Vec<Saved> = Blob::at("manifest.json").parse(blobs)?;
+    let names = |it: &Saved| it.repo_tags.clone().unwrap_or_default();
+    let [image] = choose(&saved, tag, names)?[..] else {
+        return Err(ambiguous("several images", saved.iter().flat_map(names)));
+    };
+    Ok((Blob::at(&image.config), image.layers.iter().map(|path| Blob::at(path)).collect()))
+}
+
 impl Container {
     pub fn open(blobs: Blobs, tag: Option<&str>) -> Result<Self> {
-        let (configuration, layers): (_, Vec<_>) = if blobs.has("manifest.json") {
-            let (saved, names): (Vec<Saved>, _) =
-                (Blob::at("manifest.json").parse(&blobs)?, |it: &Saved| {
-                    it.repo_tags.clone().unwrap_or_default()
-                });
-            let [image] = choose(&saved, tag, names)?[..] else {
-                return Err(ambiguous("several images", saved.iter().flat_map(names)));
-            };
-            (Blob::at(&image.config), image.layers.iter().map(|path| Blob::at(path)).collect())
-        } else if blobs.has("index.json") {
-            let manifest = find_manifest(&blobs, tag)?;
-            (Blob::of(manifest.config()), manifest.layers().iter().map(Blob::of).collect())
-        } else {
-            return Err(invalid(
-                "not a container image: it has no index.json or manifest.json; leave out --oci",
-            ));
+        let (configuration, layers) = match (blobs.has("index.json"), blobs.has("manifest.json")) {
+            (true, is_dockers) => match from_index(&blobs, tag) {
+                // Docker's index lists platforms that it has not saved, and lacks some of its tags.
+                Err(error) if is_dockers && !error.is(Errno::EBADMSG) => from_docker(&blobs, tag)?,
+                found => found?,
+            },
+            (false, true) => from_docker(&blobs, tag)?,
+            (false, false) => {
+                return Err(invalid(
+                    "not a container image: it has no index.json or manifest.json; leave out --oci",
+                ));
+            }
         };
         let Configuration { rootfs } = configuration.parse(&blobs)?;
         if rootfs.diff_ids().len() != layers.len() {
@@ -174,14 +222,14 @@ impl Container {
 
     /// What [`Container::read_layers`] will count.
     pub fn bytes(&self) -> Result<u64> {
-        self.layers.iter().map(|(blob, _)| Ok(self.blobs.open(&blob.path)?.limit())).sum()
+        self.layers.iter().map(|(blob, _)| Ok(blob.open(&self.blobs)?.limit())).sum()
     }
 
     /// Finishes the sink after each. A wrong digest is found only at the end of its layer.
     pub fn read_layers(&self, sink: &mut dyn Sink, observer: &dyn Observer) -> Transfer {
         for (blob, plain_digest) in &self.layers {
             let input =
-                Counted(self.blobs.open(&blob.path).map_err(TransferError::of_source)?, observer);
+                Counted(blob.open(&self.blobs).map_err(TransferError::of_source)?, observer);
             let mut stored =
                 Verifier::new(input, blob.digest.as_deref()).map_err(TransferError::of_source)?;
             let read = read_layer(&mut stored, (&blob.path, plain_digest), sink, observer);

@@ -16,7 +16,7 @@ use nix::errno::Errno;
 
 pub(crate) use self::compression::{Compression, Compressor};
 pub(super) use self::compression::{decompress, peek};
-pub(super) use self::read::{explain, normalize, read_decompressed, read_tree};
+pub(super) use self::read::{ensure_tar, explain, normalize, read_decompressed, read_tree};
 pub(crate) use self::write::TarSink;
 use crate::error::Error;
 

@@ -80,7 +80,7 @@ pub(in crate::transfer) fn read_decompressed(
 }
 
 /// Several file systems start with zeros, as an empty tar does.
-fn ensure_tar(input: impl Read) -> Result<impl Read> {
+pub(in crate::transfer) fn ensure_tar(input: impl Read) -> Result<impl Read> {
     let (start, input) = peek(input, foreign::TELLING_BYTES).map_err(explain)?;
     if !header::is_header(&start[..start.len().min(TAR_BLOCK)]) {
         foreign::refuse(&start, "a tar")?;
@@ -268,7 +268,10 @@ impl<R: Read> Archive<'_, R> {
                 })?;
             }
         }
-        self.skip(stored.saturating_add(padding)).map_err(TransferError::of_source)
+        self.skip(stored).map_err(TransferError::of_source)?;
+        // `umoci insert` ends a tar with the last byte of its last file.
+        let skipped = io::copy(&mut self.input.by_ref().take(padding), &mut io::sink());
+        skipped.map(drop).map_err(|error| TransferError::of_source(explain(error)))
     }
 
     /// `None` for an entry that stands for no file.
