@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::harness::{Harness, SETTINGS, VERSION_1, ensure_clean};
-use super::op::{Op, create, share, truncate, write};
+use super::op::{Op, create, truncate, write};
 use super::tree_state::TreeState;
 use super::{Verdict, ensure, expect, scale};
 use crate::check::{CheckOptions, repair};
@@ -71,7 +71,8 @@ fn next_op(rng: &mut Rng) -> Op {
         22..26 => Op::Unlink(a),
         26 => Op::Rename { from: a, to: b, mode: RenameMode::Replace, whiteout: false },
         27 => truncate(&a, at),
-        28 | 29 => share(&a, &b, at + BLOCK_BYTES),
+        // In one step, as the states between steps are real ones too, but are not recorded.
+        28 | 29 => Op::Copy { from: (a, 0), to: (b, 0), len: at + BLOCK_BYTES, one_step: true },
         30 => Op::Clone(a, b),
         31 if rng.bool() => Op::CreateSnapshot("old".into()),
         31 => Op::DeleteSnapshot("old".into()),
