@@ -23,7 +23,7 @@ def slowed(work, system, microseconds, counts):
     """Within it, the system's image lies on slow storage. Its requests are added to `counts`."""
     real, slow = system.image, Path(work, "slow")
     slow.touch()
-    storage = subprocess.Popen([f"{work}/slow_storage", real, slow, str(microseconds)], stdout=subprocess.PIPE)
+    storage = subprocess.Popen([f"{work}/slow_storage", real, slow, str(microseconds)], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
     await_mount(slow)
     system.image = slow
     try:
