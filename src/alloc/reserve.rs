@@ -1,6 +1,6 @@
 //! The blocks that are kept from ordinary work, so that a full volume can be changed and emptied.
 
-use crate::format::{Features, Geometry, VolumeHeader};
+use crate::format::{Features, Geometry, INODES_PER_BLOCK, VolumeHeader};
 use crate::store::Reader;
 
 /// How badly a transaction needs room. Each may take what is kept from those before it.
@@ -44,12 +44,14 @@ impl Reserve {
 
     pub fn new(geometry: Geometry, features: Features, header: &VolumeHeader) -> Self {
         let usable = geometry.usable_blocks();
+        // A layer's count includes its base's inodes, which join no list before they are copied.
+        let own_inodes =
+            header.used_inodes.get().min(header.used_blocks.get().saturating_mul(INODES_PER_BLOCK));
         Reserve {
             for_trees: usable / 64 + 8,
             for_sharing: header.shared_blocks.get().min(usable) / 64,
             for_copies: Self::largest_write(geometry) * 4,
-            for_lists: (usable / 64).clamp(6, 16)
-                + (header.used_inodes.get() / 128).next_multiple_of(4),
+            for_lists: (usable / 64).clamp(6, 16) + (own_inodes / 128).next_multiple_of(4),
             for_inheriting: if features.contains(Features::LAYER) {
                 (usable / 16).min(64)
             } else {

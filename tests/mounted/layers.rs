@@ -41,6 +41,13 @@ fn a_layer_is_the_same_file_system_and_then_goes_its_own_way() {
 }
 
 #[test]
+fn a_fork_is_as_small_over_many_files_as_over_one() {
+    let s = forked();
+    s.sh("(cd tree; seq 2000 | xargs touch); satchel pack tree many; satchel seal many; satchel fork many second");
+    assert_eq!(s.info("second")["image_bytes"], s.info("img")["image_bytes"]);
+}
+
+#[test]
 fn many_jobs_write_each_to_its_own_fork_of_a_base_that_they_can_only_read() {
     let s = forked();
     s.sh("satchel seal --undo base; satchel pack tree base --force --owner 65534:65534; satchel seal base; chmod 444 base");
