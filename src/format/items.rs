@@ -181,3 +181,15 @@ impl<'a> XattrHead<'a> {
         Ok(XattrHead { name, value_len, value_start })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::NameHash;
+
+    #[test]
+    fn names_get_the_keys_that_the_format_document_gives() {
+        let hash = NameHash::new(&std::array::from_fn(|index| index as u8));
+        assert_eq!(hash.entry_key(b"hello.txt"), 0x178e_9445_8642_5400);
+        assert_eq!(hash.xattr_key(b"user.comment"), 0x33e5_5c9a_abb8_0000);
+    }
+}
