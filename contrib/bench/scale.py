@@ -80,7 +80,7 @@ def extents_of(system, path):
 
 
 def many_extents(work, _):
-    """Both files hold the same data, so that the host's cache treats them alike."""
+    """The image is read first, as the host may have dropped the older file from its cache."""
     layouts = {"scattered": lambda block: 2 * block, "whole": lambda block: block + block // 10_000}
     buffer = mmap.mmap(-1, BLOCK)
     with System("satchel", work, size="1T") as system:
@@ -90,6 +90,7 @@ def many_extents(work, _):
                     os.pwrite(file.fileno(), buffer, place(block) * BLOCK)
         system.unmount()
         counts = [extents_of(system, name) for name in layouts]
+        run(f"cat {system.image} > /dev/null")
         system.mount()
         times, chooser = {name: [] for name in layouts}, random.Random(1)
         for name in [*layouts] * 5:
