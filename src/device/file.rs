@@ -13,6 +13,7 @@ use nix::errno::Errno;
 use nix::fcntl::{
     FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
 };
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{Whence, lseek};
 
@@ -50,6 +51,7 @@ pub(crate) struct FileDevice {
     /// See [`FileDevice::claim_up_to`].
     claim: OnceLock<Claim>,
     reach: Reach,
+    is_on_fuse: bool,
     take_over: bool,
     /// Some images never had a name, such as one that is passed as a descriptor.
     had_name: bool,
@@ -92,6 +94,7 @@ impl FileDevice {
         Ok(FileDevice {
             _exclusive: exclusive,
             had_name: has_name(&file, reach)?,
+            is_on_fuse: fstatfs(&file).is_ok_and(|host| host.filesystem_type() == FUSE_SUPER_MAGIC),
             file,
             start: options.offset,
             is_block_device: kind.is_block_device(),
@@ -320,6 +323,10 @@ impl Device for FileDevice {
 
     fn latency(&self) -> Latency {
         Latency::Unknown
+    }
+
+    fn fetches_before_writing(&self) -> bool {
+        self.is_on_fuse || self.reach != Reach::OneMachine
     }
 
     fn load(&self, at: Offset, len: u64) -> io::Result<()> {

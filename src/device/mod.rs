@@ -101,6 +101,11 @@ pub(crate) trait Device: Send + Sync {
         Latency::None
     }
 
+    /// Whether the host asks its server for a page before it writes part of it, even in a hole.
+    fn fetches_before_writing(&self) -> bool {
+        false
+    }
+
     /// Waits until a range is quick to read. It fails only if reading any of it would.
     fn load(&self, _at: Offset, _len: u64) -> io::Result<()> {
         Ok(())

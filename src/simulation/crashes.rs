@@ -48,6 +48,7 @@ enum Format {
 
 pub(super) struct Simulation {
     format: Format,
+    host: Host,
     rng: Rng,
     profile: Profile,
     /// Images drawn at each moment.
@@ -64,6 +65,7 @@ impl Simulation {
         let (rng, passed) = (Rng::with_seed(seed), Default::default());
         Simulation {
             format: Format::Current,
+            host: Host { is_remote: seed % 2 == 1, ..Host::default() },
             rng,
             profile: SMALL,
             draws: 2,
@@ -89,6 +91,7 @@ impl Simulation {
         self.ignore(&recorder, true);
         let harness = Harness::open(recorder, model, history)?;
         self.ignore(&harness.device.recorder, false);
+        harness.device.set_host(self.host);
         Ok(harness)
     }
 

@@ -40,6 +40,8 @@ pub(super) struct Host {
     pub lacks_fallocate: bool,
     /// Others take at once whatever the image gives back.
     pub is_crowded: bool,
+    /// See [`Device::fetches_before_writing`].
+    pub is_remote: bool,
 }
 
 #[derive(Default)]
@@ -49,6 +51,7 @@ struct State {
     bad: HashSet<u64>,
     fault: Option<Fault>,
     failures: u64,
+    partial_writes_to_holes: u64,
     /// The host's blocks that the image occupies, and how many it may.
     stored: HashSet<u64>,
     quota: Option<usize>,
@@ -113,6 +116,11 @@ impl FaultyDevice {
         self.state.lock().failures
     }
 
+    /// A remote host makes each of these wait.
+    pub fn partial_writes_to_holes(&self) -> u64 {
+        self.state.lock().partial_writes_to_holes
+    }
+
     fn admit(&self, call: Call) -> io::Result<()> {
         let state = &mut *self.state.lock();
         match state.fault.as_mut().filter(|fault| fault.call == call && fault.times > 0) {
@@ -135,7 +143,8 @@ impl FaultyDevice {
                 state.failures += 1;
                 return Err((block * BLOCK_BYTES).saturating_sub(at.0));
             }
-            state.stored.insert(block);
+            let is_partial = block * BLOCK_BYTES < at.0 || (block + 1) * BLOCK_BYTES > at.0 + len;
+            state.partial_writes_to_holes += u64::from(state.stored.insert(block) && is_partial);
         }
         Ok(())
     }
@@ -171,6 +180,10 @@ impl Device for FaultyDevice {
 
     fn flush(&self, barrier: Barrier) -> io::Result<()> {
         self.admit(Call::Flush).and_then(|()| self.recorder.flush(barrier))
+    }
+
+    fn fetches_before_writing(&self) -> bool {
+        self.state.lock().host.is_remote
     }
 
     fn len(&self) -> u64 {

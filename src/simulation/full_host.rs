@@ -17,10 +17,10 @@ use crate::store::Access;
 use crate::volume::{Fallocate, NewInode, Settings, Stamping, Volume};
 
 const HOSTS: [Host; 4] = [
-    Host { lacks_fallocate: false, is_crowded: false },
-    Host { lacks_fallocate: false, is_crowded: true },
-    Host { lacks_fallocate: true, is_crowded: false },
-    Host { lacks_fallocate: true, is_crowded: true },
+    Host { lacks_fallocate: false, is_crowded: false, is_remote: false },
+    Host { lacks_fallocate: false, is_crowded: true, is_remote: true },
+    Host { lacks_fallocate: true, is_crowded: false, is_remote: true },
+    Host { lacks_fallocate: true, is_crowded: true, is_remote: false },
 ];
 
 #[test]

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashSet;
 
+use super::faults::Host;
 use super::harness::{Harness, SETTINGS};
 use super::op::{create, write};
 use super::{Verdict, noise};
 use crate::device::{Barrier, CHUNK_BYTES, Device, Latency, MemoryDevice, Offset};
-use crate::format::{Geometry, InodeNo};
+use crate::format::{Features, Geometry, InodeNo};
 use crate::store::Access;
 use crate::volume::{AttrChange, Settings, Volume};
 
@@ -144,5 +145,23 @@ fn a_wait_for_metadata_holds_up_no_commit() -> Verdict {
                 && waiters.into_iter().all(|it| it.join().unwrap().is_ok())
         );
     });
+    Ok(())
+}
+
+#[test]
+fn the_journal_makes_a_remote_host_fetch_nothing() -> Verdict {
+    let partial_writes = |is_remote| -> Verdict<u64> {
+        let host = Host { is_remote, ..Host::default() };
+        let geometry = Geometry { total_blocks: 1 << 16, journal_blocks: 1024 };
+        let settings = Settings { cache_bytes: 8 << 20, ..SETTINGS };
+        let mut harness = Harness::format_with(Features::CURRENT, host, geometry, settings)?;
+        let before = harness.device.partial_writes_to_holes();
+        harness.run_all(&[create("log")])?;
+        harness
+            .run_all(&(0..300).map(|it| write("log", it * 1500, it, 1500)).collect::<Vec<_>>())?;
+        Ok(harness.device.partial_writes_to_holes() - before)
+    };
+    assert!(partial_writes(false)? > 20);
+    assert_eq!(partial_writes(true)?, 0);
     Ok(())
 }

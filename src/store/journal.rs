@@ -1,9 +1,11 @@
 //! Appending to the ring of records, and making them durable.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Store;
+use crate::device::backing::FILLER;
 use crate::device::{Barrier, Offset};
 use crate::error::Result;
 use crate::format::record::{Postmark, RecordBuilder};
@@ -77,14 +79,29 @@ impl Store {
         };
         let (bytes, checksum) = record.finish(postmark, journal.checksummer);
         if !self.is_draft() {
-            for (at, part) in ring_pieces(journal.ring, journal.head, bytes.len()) {
-                self.device.write(at, &bytes[part])?;
+            let written = self.with_rest_of_block(journal, bytes);
+            for (at, part) in ring_pieces(journal.ring, journal.head, written.len()) {
+                self.device.write(at, &written[part])?;
             }
-            self.counters.bytes_written.add(bytes.len() as u64);
+            self.counters.bytes_written.add(written.len() as u64);
         }
         journal.head += bytes.len() as u64;
         journal.link = checksum;
         Ok(())
+    }
+
+    /// A record that is the first to enter a block fills it, where the host would otherwise wait
+    /// for the block's old bytes. The filler never reaches a live record.
+    fn with_rest_of_block<'r>(&self, journal: &Journal, record: &'r [u8]) -> Cow<'r, [u8]> {
+        let end = JournalPos((journal.head.0 + record.len() as u64).next_multiple_of(BLOCK_BYTES));
+        let mut bytes = Cow::Borrowed(record);
+        if self.device.fetches_before_writing()
+            && end - journal.head >= BLOCK_BYTES
+            && end - self.checkpointed() <= journal.ring.bytes()
+        {
+            bytes.to_mut().resize((end - journal.head) as usize, FILLER);
+        }
+        bytes
     }
 
     /// Flushes, and then verifies that the image is still this writer's. Use it for `fsync`: a
