@@ -7,7 +7,7 @@ use super::{Device, Offset};
 const PAGE: usize = 4096;
 const CHUNK: usize = 256 * PAGE;
 /// Not zero, so that it can be told from a hole, and no host or copying tool turns it into one.
-pub(crate) const FILLER: u8 = 0xa5;
+const FILLER: u8 = 0xa5;
 
 /// Whether a block with these contents is sure to have storage.
 pub(crate) fn is_stored(block: &[u8]) -> bool {

@@ -1,15 +1,16 @@
 //! Appending to the ring of records, and making them durable.
 
-use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Store;
-use crate::device::backing::FILLER;
-use crate::device::{Barrier, Offset};
+use crate::device::{Barrier, Offset, backing};
 use crate::error::Result;
 use crate::format::record::{Postmark, RecordBuilder};
 use crate::format::{BLOCK_BYTES, Checksummer, Geometry, JournalPos, Run, Superblock};
+
+/// See [`Store::fill_ahead`].
+const STRETCH_BYTES: u64 = 16 * BLOCK_BYTES;
 
 pub(super) struct Journal {
     pub epoch: u64,
@@ -79,29 +80,33 @@ impl Store {
         };
         let (bytes, checksum) = record.finish(postmark, journal.checksummer);
         if !self.is_draft() {
-            let written = self.with_rest_of_block(journal, bytes);
-            for (at, part) in ring_pieces(journal.ring, journal.head, written.len()) {
-                self.device.write(at, &written[part])?;
+            if self.device.fetches_before_writing() {
+                self.fill_ahead(journal, bytes.len() as u64);
             }
-            self.counters.bytes_written.add(written.len() as u64);
+            for (at, part) in ring_pieces(journal.ring, journal.head, bytes.len()) {
+                self.device.write(at, &bytes[part])?;
+            }
+            self.counters.bytes_written.add(bytes.len() as u64);
         }
         journal.head += bytes.len() as u64;
         journal.link = checksum;
         Ok(())
     }
 
-    /// A record that is the first to enter a block fills it, where the host would otherwise wait
-    /// for the block's old bytes. The filler never reaches a live record.
-    fn with_rest_of_block<'r>(&self, journal: &Journal, record: &'r [u8]) -> Cow<'r, [u8]> {
-        let end = JournalPos((journal.head.0 + record.len() as u64).next_multiple_of(BLOCK_BYTES));
-        let mut bytes = Cow::Borrowed(record);
-        if self.device.fetches_before_writing()
-            && end - journal.head >= BLOCK_BYTES
-            && end - self.checkpointed() <= journal.ring.bytes()
-        {
-            bytes.to_mut().resize((end - journal.head) as usize, FILLER);
+    /// Writes whole blocks of filler ahead of a record of `len` bytes that enters a new stretch of
+    /// the ring, so that the host need not fetch them. It only saves time, so it may fail.
+    fn fill_ahead(&self, journal: &Journal, len: u64) {
+        let (first, needed) = (journal.head.0.next_multiple_of(BLOCK_BYTES), journal.head.0 + len);
+        let free_end = (self.checkpointed().0 + journal.ring.bytes()) / BLOCK_BYTES * BLOCK_BYTES;
+        let enters_stretch = journal.head.0.next_multiple_of(STRETCH_BYTES) < needed;
+        if enters_stretch && !self.ring_is_frozen.load(SeqCst) {
+            let len = needed.next_multiple_of(STRETCH_BYTES).min(free_end).saturating_sub(first);
+            for (at, part) in ring_pieces(journal.ring, JournalPos(first), len as usize) {
+                if backing::fill(&*self.device, at, part.len() as u64).is_ok() {
+                    self.counters.bytes_written.add(part.len() as u64);
+                }
+            }
         }
-        bytes
     }
 
     /// Flushes, and then verifies that the image is still this writer's. Use it for `fsync`: a

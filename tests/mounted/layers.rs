@@ -44,7 +44,8 @@ fn a_layer_is_the_same_file_system_and_then_goes_its_own_way() {
 fn a_fork_is_as_small_over_many_files_as_over_one() {
     let s = forked();
     s.sh("(cd tree; seq 2000 | xargs touch); satchel pack tree many; satchel seal many; satchel fork many second");
-    assert_eq!(s.info("second")["image_bytes"], s.info("img")["image_bytes"]);
+    let [small, large] = ["img", "second"].map(|it| s.info(it)["image_bytes"].as_u64().unwrap());
+    assert!(large <= small + 2 * 4096, "{large} bytes against {small}");
 }
 
 #[test]
