@@ -6,7 +6,7 @@ use fastrand::Rng;
 use nix::errno::Errno;
 
 use super::crashes::{SMALL, Simulation};
-use super::faults::{Call, Fault};
+use super::faults::{Call, Fault, Host};
 use super::generate::Profile;
 use super::harness::{Harness, SETTINGS};
 use super::op::{Op, allocate, create, write};
@@ -48,6 +48,9 @@ fn reopen(harness: &mut Harness) -> Verdict {
 fn suffer(prepared: &Harness, ops: &[Op], fault: Fault) -> Verdict<bool> {
     let mut simulation = Simulation::new(fault.after);
     let mut harness = simulation.start(prepared)?;
+    // The same for each call in turn, as a remote host gets more of them.
+    let is_remote = fault.errno == Some(Errno::EDQUOT);
+    harness.device.set_host(Host { is_remote, ..Host::default() });
     harness.device.set_fault(Some(fault));
     let mut before_fault = 0;
     for (index, op) in ops.iter().enumerate() {
