@@ -361,6 +361,18 @@ fn an_extent_at_the_far_end_of_a_petabyte() {
 }
 
 #[test]
+fn a_tagged_inode_that_would_get_no_tag_today_is_given_a_name_that_suits_it() {
+    exercise(&forge(sample::small().unwrap(), |it| it.edit("docs", |dir| dir.is_tagged = true)));
+
+    let image = sample::small().unwrap();
+    let mut superblock = tamper::superblock(&image);
+    superblock.features.remove(crate::format::Features::IDENTITIES);
+    superblock.hash_key[0] ^= 1;
+    Superblock::COPIES.into_iter().for_each(|at| tamper::put(&image, at, &superblock.encode()));
+    exercise(&image);
+}
+
+#[test]
 fn a_report_on_a_very_deep_tree_stays_short() {
     let device = Arc::new(MemoryDevice::default());
     let volume = sample::format(device.clone(), 64 << 20).unwrap();

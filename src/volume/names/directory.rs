@@ -93,7 +93,7 @@ pub(in crate::volume) fn attach_at(
     name: &[u8],
     child: &mut Inode,
 ) -> Result<()> {
-    let generation = inodes::needs_tag(txn, child).then_some(child.generation);
+    let generation = (child.is_tagged || inodes::needs_tag(txn, child)).then_some(child.generation);
     let entry = Entry { key, inode: child.number, kind: child.kind, generation, name };
     edit_inode_tree(txn, dir, InodeTree::Content, |tree| tree.put(key, &entry.encode()))?;
     dir.size = dir.size.saturating_add(1).min(i64::MAX as u64);
