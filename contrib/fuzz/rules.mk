@@ -2,7 +2,7 @@ FUZZ_SECONDS ?= 600
 
 # Stable Rust has no address sanitizer, and the code under test has no unsafe. Overflow checks and
 # debug assertions are on. A hang is 10 seconds, and a runaway allocation 256 MiB.
-FUZZ_RUN = PATH="$(CURDIR)/target/tools/bin:$$PATH" $(CARGO) fuzz run --sanitizer none --codegen-units 16
+FUZZ_RUN = PATH="$(CURDIR)/target/tools/bin:$$PATH" $(CARGO) fuzz run --sanitizer none
 FUZZ_LIMITS = -max_total_time=$(FUZZ_SECONDS) -timeout=10 -rss_limit_mb=256 -print_final_stats=1
 
 .PHONY: fuzz fuzz-tools fuzz-decoders fuzz-images
