@@ -104,14 +104,14 @@ fn a_stream_is_read_ahead() -> Verdict {
         assert!(
             volume.read(long, at as u64, 1 << 16, &mut scratch)?.1 == &expected[at..][..1 << 16]
         );
+        // Only a read starts loads, and only while few are under way. So a reader that outran them
+        // would end with nothing ahead of it.
+        while volume.store().is_reading_ahead() {
+            std::thread::yield_now();
+        }
     }
-    let (mut traffic, wanted) = (device.traffic.lock(), (LEN / 2) as u64 / CHUNK_BYTES + 12);
-    let waited = device.changed.wait_while_for(
-        &mut traffic,
-        |it| it.loaded.len() < wanted as usize,
-        std::time::Duration::from_secs(60),
-    );
-    assert!(!waited.timed_out() && traffic.loaded.len() < LEN / CHUNK_BYTES as usize);
+    let (loaded, chunks) = (device.traffic.lock().loaded.len(), LEN / CHUNK_BYTES as usize);
+    assert!((chunks / 2 + 12..chunks).contains(&loaded), "{loaded} chunks of {chunks}");
     Ok(())
 }
 

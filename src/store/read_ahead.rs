@@ -246,3 +246,10 @@ impl ReadAhead {
         Ok(())
     }
 }
+
+#[cfg(test)]
+impl Store {
+    pub fn is_reading_ahead(&self) -> bool {
+        self.read_ahead.state.lock().loads > 0
+    }
+}
