@@ -23,7 +23,7 @@
 //! | `fuser-N` | The workers: each reads a request and answers it. One may follow a caller (`affinity`) |
 //! | `satchel-pool` | Requests that wait for others or for slow storage, or are too long for the follower; also reading ahead |
 //! | `satchel-pages` | Has the kernel write dirty pages. It alone uses the mount, and lacks the connection (`dirty_pages`) |
-//! | `satchel-watcher` | Starts and ends following |
+//! | `satchel-watcher` | Starts and ends following, and gathers the workers on a busy machine |
 //! | `satchel-serving` | Waits for signals, or for `run` to let go (`ending`) |
 //! | `satchel-upkeep` | The volume's checkpoints and trimming |
 //! | `satchel-commit` | Its timed flushes |

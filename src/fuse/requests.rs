@@ -12,6 +12,8 @@ use crate::store::Counter;
 
 /// Moving more than this takes longer than waking another core.
 const BULK_BYTES: usize = 64 << 10;
+/// The most that the kernel reads ahead at once, after `posix_fadvise`, unless root has raised it.
+const READ_AHEAD_BYTES: usize = 256 << 10;
 
 macro_rules! kinds {
     ($($kind:ident)*) => {
@@ -85,9 +87,12 @@ impl Dispatcher {
         self.0.workers.step(kind.frees_files());
         self.0.counts.add(kind);
         self.0.affinity.begin_request(match request.pid() {
-            _ if bytes > BULK_BYTES => Demand::Bulk,
-            0 => Demand::Background,
-            pid => Demand::Small { pid },
+            0 if bytes <= BULK_BYTES => Demand::Background,
+            pid if bytes <= BULK_BYTES => Demand::Small { pid },
+            pid @ 1.. if kind == Kind::Read && bytes <= READ_AHEAD_BYTES => {
+                Demand::ReadAhead { pid }
+            }
+            _ => Demand::Bulk,
         });
         Turn(&self.0, kind)
     }

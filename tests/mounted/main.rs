@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod affinity;
 mod bad_input;
 mod cached_pages;
 mod clones;

@@ -5,13 +5,16 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use nix::unistd::Pid;
+
+use super::room::Room;
 
 #[derive(Clone, Copy)]
 pub(super) struct Cores(CpuSet);
 
 impl Cores {
-    pub fn of_process() -> Option<Self> {
+    fn of_process() -> Option<Self> {
         sched_getaffinity(Pid::from_raw(0)).ok().map(Cores)
     }
 
@@ -41,7 +44,7 @@ impl Cores {
 }
 
 /// Reads a file of `/proc` afresh, and parses the word that `pick` finds in it.
-fn read_number<T: std::str::FromStr>(
+pub(super) fn read_number<T: std::str::FromStr>(
     file: &File,
     pick: impl Fn(&[u8]) -> Option<&[u8]>,
 ) -> Option<T> {
@@ -75,19 +78,38 @@ pub(super) fn time_starved(thread: Pid) -> Option<Duration> {
     read_number(&file, |text| text.split(|byte| *byte == b' ').nth(1)).map(Duration::from_nanos)
 }
 
-pub(super) struct Load(File);
+/// A sleep whose end another thread can move.
+pub(super) struct Alarm(TimerFd);
 
-impl Load {
-    pub fn open() -> Option<Self> {
-        File::open("/proc/loadavg").ok().map(Load)
+impl Alarm {
+    pub fn set(&self, delay: Duration) {
+        let _ = self.0.set(Expiration::OneShot(delay.into()), TimerSetTimeFlags::empty());
     }
 
-    /// Whether the tasks that want to run now, apart from `ours`, leave one of `cores` free.
-    pub fn has_room_for(&self, ours: usize, cores: usize) -> bool {
-        let running = read_number::<usize>(&self.0, |text| {
-            text.split(|byte| matches!(byte, b' ' | b'/')).nth(3)
-        });
-        running.is_some_and(|running| running.saturating_sub(ours) < cores)
+    pub fn sleep(&self, delay: Duration) {
+        self.set(delay);
+        let _ = self.0.wait();
+    }
+}
+
+/// The cores that the daemon may use, and the means to watch them.
+pub(super) struct Machine {
+    pub cores: Cores,
+    pub alarm: Alarm,
+    pub room: Room,
+}
+
+impl Machine {
+    /// `None` if there is no choice of core, or no way to make one.
+    pub fn with_several_cores() -> Option<Self> {
+        let cores = Cores::of_process().filter(|cores| cores.count() > 1)?;
+        let alarm = Alarm(TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC).ok()?);
+        Some(Machine { cores, alarm, room: Room::open(cores)? })
+    }
+
+    /// Where `caller` last ran, if the daemon may run there too.
+    pub fn core_of(&self, caller: &Process) -> Option<u32> {
+        caller.core().filter(|core| self.cores.contains(*core))
     }
 }
 

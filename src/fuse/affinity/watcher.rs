@@ -1,52 +1,66 @@
-//! Deciding, tick by tick, whether to follow.
+//! Deciding, tick by tick, where the workers run.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use nix::unistd::gettid;
 
 use super::Affinity;
-use super::cores::{Cores, Load};
+use super::cores::{Cores, Machine, Process};
 
 pub(super) const TICK: Duration = Duration::from_millis(2);
 /// While following is out of the question, the watcher costs less by looking less often.
-const LONGEST_TICK: Duration = Duration::from_millis(64);
-/// Steady requests in one tick that make following worth starting, and worth keeping up.
+const LONGEST_TICK: Duration = Duration::from_millis(16);
+/// The leader's requests, for each [`TICK`], that make it worth joining.
 const TO_START: u64 = 8;
-const TO_GO_ON: u64 = 1;
-/// Following needs this many steady requests for each other one.
-const STEADY_PER_MIXED: u64 = 2;
 /// The count of running tasks flickers. It takes this many ticks in a row to change the verdict.
 const TICKS_TO_TRUST: u32 = 2;
 
+/// What one tick has shown.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Finding {
+    NoLeader,
+    CoreToSpare,
+    AllCoresBusy,
+}
+
 impl Affinity {
-    pub(super) fn watch(&self, cores: Cores) {
-        let Some(load) = Load::open() else { return };
+    pub(super) fn watch(&self, machine: &Machine) {
         let _ = self.watcher.set(gettid());
-        let core_count = cores.count();
-        let (mut tick, mut contrary_ticks) = (TICK, 0);
+        let (mut tick, mut last, mut times_found) = (TICK, Finding::NoLeader, 0u32);
+        let (mut gathered, mut idle_sample) = (None, None);
         loop {
-            std::thread::sleep(tick);
-            let (steady, mixed) = (self.steady.swap(0, Relaxed), self.mixed.swap(0, Relaxed));
+            machine.alarm.sleep(tick);
+            let counts = self.tally.take();
             let following = self.following.load(SeqCst);
-            let least = if following {
-                TO_GO_ON
-            } else {
-                TO_START * (tick.as_micros() / TICK.as_micros()) as u64
+            let least = match following || gathered.is_some() {
+                true => 1,
+                false => TO_START * (tick.as_micros() / TICK.as_micros()) as u64,
             };
-            let is_wanted = steady >= least && steady >= mixed * STEADY_PER_MIXED;
             // Beside this thread there is the caller or a worker, and when following, both.
-            let has_room = is_wanted && load.has_room_for(2 + usize::from(following), core_count);
-            contrary_ticks = if has_room == following { 0 } else { contrary_ticks + 1 };
-            if !is_wanted || following && contrary_ticks >= TICKS_TO_TRUST {
-                self.stop_following();
-            } else if contrary_ticks >= TICKS_TO_TRUST {
-                self.start_following();
+            let ours = 2 + usize::from(following);
+            let finding = if counts.leading < least || !counts.has_clear_leader() {
+                Finding::NoLeader
+            } else if machine.room.is_found(ours, &mut idle_sample) {
+                Finding::CoreToSpare
+            } else {
+                Finding::AllCoresBusy
+            };
+            times_found = if finding == last { times_found.saturating_add(1) } else { 1 };
+            last = finding;
+
+            if finding == Finding::NoLeader || times_found >= TICKS_TO_TRUST {
+                if finding != Finding::CoreToSpare {
+                    self.stop_following();
+                }
+                let takes_turns = finding == Finding::AllCoresBusy && !self.tally.is_streaming();
+                let core = takes_turns.then(|| self.caller_core(machine));
+                self.gather(machine, &mut gathered, core.flatten());
+                if finding == Finding::CoreToSpare && !following {
+                    self.start_following();
+                }
             }
-            if following != self.following.load(SeqCst) {
-                contrary_ticks = 0;
-            }
-            tick = if following || has_room || steady == 0 {
+            tick = if following || finding == Finding::CoreToSpare || counts.leading == 0 {
                 TICK
             } else {
                 LONGEST_TICK.min(tick * 2)
@@ -56,9 +70,34 @@ impl Affinity {
                 // It may have settled on a core just as following ended.
                 self.release_follower();
             }
-            if steady == 0 && !following && !self.await_requests() {
+            if counts.leading == 0 && !following && !self.await_requests() {
                 return;
             }
+        }
+    }
+
+    /// For the follower, which by calling shows that it is not starved. If the watcher would find
+    /// nothing to change, it need not wake: that stirs a second core, and often moves the caller.
+    pub(super) fn put_off_tick(&self, machine: &Machine) {
+        if machine.room.is_known(1) && self.tally.renew_if_clear() {
+            machine.alarm.set(2 * TICK);
+        }
+    }
+
+    fn caller_core(&self, machine: &Machine) -> Option<u32> {
+        machine.core_of(&Process::open(self.tally.leader())?)
+    }
+
+    /// Keeps the ordinary workers to `core`, or lets them go. `gathered` remembers the core, and
+    /// how many workers were known.
+    fn gather(&self, machine: &Machine, gathered: &mut Option<(u32, usize)>, core: Option<u32>) {
+        let state = self.state.lock();
+        let wanted = core.map(|core| (core, state.workers.len()));
+        // The id of a thread that has ended may be another's by now.
+        if std::mem::replace(gathered, wanted) != wanted && !state.ended {
+            let cores = core.map_or(machine.cores, Cores::only);
+            let ordinary = state.workers.iter().filter(|it| Some(*it) != self.follower.get());
+            ordinary.for_each(|worker| cores.confine(*worker));
         }
     }
 
