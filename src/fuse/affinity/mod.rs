@@ -1,4 +1,4 @@
-//! Serving a lone caller on its own core.
+//! Serving the busiest caller on its own core.
 //!
 //! Waking a thread on another core costs more than most requests do, and each request needs two
 //! wake-ups. So while one process, the *leader*, sends most of a stream of small requests, one
