@@ -27,7 +27,7 @@ Mount options (-o, separated by commas):
   commit=SECONDS    The most work that a power loss may cost [default: 5]
   cache=SIZE        Memory for metadata and decoded data [default: 96M]
   threads=N         Worker threads [default: one for each core, from 4 to 16]
-  nopoll            Never move a worker onto a busy caller's core
+  nopoll            Never move workers onto a caller's core, nor poll for requests
   writeback         Let the kernel cache writes: faster, but only fsync reports errors
   context=LABEL     For SELinux; also fscontext, defcontext and rootcontext
   nosubtype         Show the type as fuse, not fuse.satchel
