@@ -42,11 +42,10 @@ fn on_a_busy_machine_the_workers_join_a_caller_until_it_stops() {
 
 #[test]
 fn with_a_core_to_spare_one_worker_alone_enters_the_idle_class() {
-    let s = Sandbox::formatted("");
+    let s = Sandbox::new();
     s.cover("/proc/loadavg", "0.00 0.00 0.00 1/100 1\n");
-    s.sh("chmod 666 img; chmod 777 mnt");
     // A plain user's worker cannot leave the class, so a moment of following shows.
-    s.sh_as(USER, "satchel mount img mnt");
+    s.sh_as(USER, "rmdir mnt; mkdir mnt; satchel mkfs img; satchel mount img mnt");
     let followers = usize::from(s.sh("nproc") != "1");
     let in_idle_class = || {
         let policy = |stat: &&String| stat.split(' ').nth(40) == Some("5");
